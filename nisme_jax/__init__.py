@@ -1,0 +1,1 @@
+"""Find sensor, actuator and switching attacks in recordings of a plant."""

@@ -1,0 +1,132 @@
+"""What a decision rule returns: estimates row by row, and a summary of the whole recording."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from nisme_jax.model.modes import Mode
+
+Progress = Callable[[str, int, int], None]
+"""Called with a stage's name, the work done in it and its total."""
+
+
+class Estimates(NamedTuple):
+    """One entry for each row. A row holds what acted from its time onward.
+
+    Attributes:
+        time: seconds; shape (rows,).
+        state, state_sd: shape (rows, states).
+        attack, attack_sd: shape (rows, channels); 0 with no attack, NaN where it cannot be known.
+        active: booleans, shape (rows, channels + switches).
+        probability: of the row's chosen mode (paper's rule), or of its least certain event
+            (persistent rule; 1 where there is none).
+        misfit: the row's χ² over its degrees of freedom: near 1 when the model fits; NaN on a row
+            that has none.
+    """
+
+    time: np.ndarray
+    state: np.ndarray
+    state_sd: np.ndarray
+    attack: np.ndarray
+    attack_sd: np.ndarray
+    active: np.ndarray
+    probability: np.ndarray
+    misfit: np.ndarray
+
+
+def join(parts: Sequence[Estimates]) -> Estimates:
+    """Consecutive stretches of rows as one."""
+    return Estimates(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
+
+
+@dataclass(frozen=True)
+class Event:
+    """A stretch in which one channel or switch is active.
+
+    Attributes:
+        start, end: the times of its first and last active rows.
+        first_row, last_row: those rows' numbers, from 0.
+        size: the attack's mean; 1 for a switch; NaN if it cannot be known.
+        peak: its value farthest from zero.
+        probability: that this channel was attacked then. Under the paper's rule, the mean
+            probability of the chosen modes.
+        alternatives: other channels or switches that explain the data about as well.
+    """
+
+    name: str
+    start: float
+    end: float
+    first_row: int
+    last_row: int
+    size: float
+    peak: float
+    probability: float
+    alternatives: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class ModeScore:
+    """How one mode fared.
+
+    Attributes:
+        share: of the rows on which it was chosen.
+        log_likelihood: the sum of log N over the steps on which it did not diverge. None under the
+            persistent rule, which lists only the modes it chose, and for a mode left out.
+        diverged_rows: steps on which its filter left the finite numbers and was restarted.
+        blind_rows: steps on which the sensors present could not separate its attacks.
+        left_out: why it was not run, if it was not.
+    """
+
+    attacked: Mode
+    share: float
+    log_likelihood: float | None = None
+    diverged_rows: int = 0
+    blind_rows: int = 0
+    left_out: str | None = None
+
+
+@dataclass(frozen=True)
+class Health:
+    """Whether the model, with the chosen attacks, explains the data.
+
+    Attributes:
+        fits: False when no mode fits a large part of the recording.
+        unexplained: the share of rows whose innovation is beyond χ²'s 99.9% point.
+        innovation_size: the typical χ² over what the noise predicts; 1 is right. NaN with no data.
+        autocorrelation: of each output's innovation, from one sample to its next, on rows with no
+            attack; 0 is white. NaN where there are too few.
+    """
+
+    fits: bool
+    unexplained: float
+    innovation_size: float
+    autocorrelation: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The verdict on a whole recording. `notes` are warnings, as sentences for the user."""
+
+    rule: str
+    rows: int
+    events: tuple[Event, ...]
+    modes: tuple[ModeScore, ...]
+    health: Health
+    notes: tuple[str, ...] = ()
+
+
+class Part(NamedTuple):
+    """One instalment of a run.
+
+    Attributes:
+        estimates: the next rows, in order, if this instalment finished any.
+        checkpoint: if given, builds the plain arrays from which the run can go on after this
+            part. Call it before asking for the next part.
+        summary: on the last part only.
+    """
+
+    estimates: Estimates | None = None
+    checkpoint: Callable[[], dict[str, np.ndarray]] | None = None
+    summary: Summary | None = None

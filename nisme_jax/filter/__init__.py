@@ -1,0 +1,1 @@
+"""The filter bank: pure JAX, no I/O."""

@@ -1,0 +1,162 @@
+"""A plant: its equations and the names of its signals."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from nisme_jax.errors import InputError, suggest
+
+_NAME_LISTS = ("states", "outputs", "inputs", "switches", "angles")
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Model:
+    """A plant, as two JAX functions of `(x, u, switches, t, params)`.
+
+    Attributes:
+        dynamics: the next state (`time="discrete"`) or the state's derivative (`"continuous"`).
+        measurement: the outputs.
+        angles: the states and outputs that are angles in radians, and wrap.
+        params: passed to both functions. Floats and lists or arrays of floats are traced, so new
+            values do not recompile and can be tuned; all other values are constants.
+        process_noises: if not 0, `dynamics` takes a sixth argument, a noise vector of this
+            length, and no noise is added to its result (the paper's J).
+        measurement_noises: the same for `measurement` (the paper's E).
+    """
+
+    dynamics: Callable[..., Any]
+    measurement: Callable[..., Any]
+    states: Sequence[str]
+    outputs: Sequence[str]
+    time: str
+    inputs: Sequence[str] = ()
+    switches: Sequence[str] = ()
+    angles: Sequence[str] = ()
+    integrator: str = "rk4"
+    params: Mapping[str, Any] = field(default_factory=dict)
+    process_noises: int = 0
+    measurement_noises: int = 0
+
+    def __post_init__(self) -> None:
+        for key in _NAME_LISTS:
+            object.__setattr__(self, key, _names(key, getattr(self, key)))
+        object.__setattr__(self, "params", _as_params(self.params))
+        for key in ("states", "outputs"):
+            if not getattr(self, key):
+                raise InputError(f"model.{key} is empty. Name at least one.")
+        choices = {"time": ("discrete", "continuous"), "integrator": ("rk4", "euler")}
+        for key, allowed in choices.items():
+            if (value := getattr(self, key)) not in allowed:
+                raise InputError(f"model.{key} cannot be {value!r}. {suggest(value, allowed)}")
+        for name in self.angles:
+            if name not in (known := (*self.states, *self.outputs)):
+                raise InputError(
+                    f"model.angles: {name!r} is no state or output. {suggest(name, known)}"
+                )
+
+    @classmethod
+    def linear(cls, *, A: Any, C: Any, B: Any = None, D: Any = None, **rest: Any) -> "Model":
+        """The plant `A x + B u` with outputs `C x + D u`; `rest` are the other attributes."""
+        n, m, k = (len(rest.get(key, ())) for key in ("states", "outputs", "inputs"))
+        layout = {
+            "A": (A, (n, n), "states by states"),
+            "B": (B, (n, k), "states by inputs"),
+            "C": (C, (m, n), "outputs by states"),
+            "D": (D, (m, k), "outputs by inputs"),
+        }
+        params = {}
+        for key, (given, shape, meaning) in layout.items():
+            matrix = np.zeros(shape) if given is None else as_floats(f"model.{key}", given)
+            if matrix.shape != shape and (matrix.size or 0 not in shape):
+                raise InputError(
+                    f"model.{key} has shape {matrix.shape}. Make it {shape}: {meaning}."
+                )
+            params[key] = matrix.reshape(shape)
+        return cls(dynamics=_linear_dynamics, measurement=_linear_output, params=params, **rest)
+
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        values, layout = jax.tree.flatten(dict(self.params), is_leaf=lambda v: isinstance(v, list))
+        constants = tuple(None if _is_traced(v) else _Constant(v) for v in values)
+        rest = tuple((f.name, getattr(self, f.name)) for f in fields(self) if f.name != "params")
+        return [v for v in values if _is_traced(v)], (layout, constants, rest)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, leaves: Sequence[Any]) -> "Model":
+        layout, constants, rest = static
+        traced = iter(leaves)
+        values = [next(traced) if c is None else c.value for c in constants]
+        return unchecked(cls, params=jax.tree.unflatten(layout, values), **dict(rest))
+
+
+def unchecked(cls: type, **values: Any) -> Any:
+    """An instance of a frozen dataclass, made without validation: its leaves may be tracers."""
+    instance: Any = object.__new__(cls)
+    instance.__dict__.update(values)
+    return instance
+
+
+def as_floats(key: str, given: Any) -> np.ndarray:
+    """`given` as a finite float64 array, or an error that names `key`."""
+    try:
+        array = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{key} must hold numbers only, in rows of equal length.") from None
+    if not np.isfinite(array).all():
+        raise InputError(f"{key} holds NaN or infinity. Give finite numbers.")
+    return array
+
+
+class _Constant:
+    """A parameter that is part of the compiled program, compared by value."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        self.key = repr(value.tolist() if isinstance(value, np.ndarray) else value)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Constant) and self.key == other.key
+
+
+def _is_traced(value: Any) -> bool:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.dtype.kind == "f"
+    return not isinstance(value, int | str | list) and not callable(value)
+
+
+def _as_params(value: Any) -> Any:
+    """Lists of numbers become arrays; tables are converted entry by entry."""
+    if isinstance(value, Mapping):
+        return {key: _as_params(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        try:
+            array = np.array(value)
+        except ValueError:  # rows of unequal length
+            return list(value)
+        return array if array.dtype.kind in "fiub" else list(value)
+    return value
+
+
+def _names(key: str, given: Sequence[str]) -> tuple[str, ...]:
+    if isinstance(given, str) or not all(isinstance(name, str) and name for name in given):
+        raise InputError(f"model.{key} must be a list of names, none of them empty.")
+    for name, count in Counter(given).items():
+        if count > 1:
+            raise InputError(f"model.{key} lists {name!r} twice. Give each its own name.")
+    return tuple(given)
+
+
+def _linear_dynamics(x: Array, u: Array, switches: Array, t: Array, params: Any) -> Array:
+    return params["A"] @ x + params["B"] @ u
+
+
+def _linear_output(x: Array, u: Array, switches: Array, t: Array, params: Any) -> Array:
+    return params["C"] @ x + params["D"] @ u

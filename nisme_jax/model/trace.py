@@ -1,0 +1,91 @@
+"""A recording as arrays, and as the rows that a filter steps through."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+
+class Recording(Protocol):
+    """Rows that can be read a window at a time, so that they need not all be in memory."""
+
+    def __len__(self) -> int: ...
+
+    def window(self, start: int, stop: int) -> "Trace":
+        """Rows `start` to `stop`, clipped as a slice is."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Trace:
+    """A recording in memory, with columns in the model's order.
+
+    Attributes:
+        time: seconds, increasing; shape (rows,).
+        outputs: shape (rows, outputs); NaN where a sensor gave no sample.
+        inputs: shape (rows, inputs); each row's are held until the next row.
+    """
+
+    time: Any
+    outputs: Any
+    inputs: Any = None
+
+    def __post_init__(self) -> None:
+        time = np.asarray(self.time, float)
+        inputs = np.zeros((time.size, 0)) if self.inputs is None else self.inputs
+        object.__setattr__(self, "time", time)
+        for key, given in (("inputs", inputs), ("outputs", self.outputs)):
+            table = np.asarray(given, float)
+            object.__setattr__(self, key, table[:, None] if table.ndim == 1 else table)
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def window(self, start: int, stop: int) -> "Trace":
+        rows = slice(start, stop)
+        return Trace(time=self.time[rows], outputs=self.outputs[rows], inputs=self.inputs[rows])
+
+
+class Row(NamedTuple):
+    """One filter step: from the row before, at `start`, to this row, at `time`.
+
+    Attributes:
+        dt: `time - start`, worked out in float64 whatever the filter's precision.
+        held_inputs: the inputs of the row before, which drive the step.
+        inputs: this row's inputs, which the measurement sees.
+        outputs: NaN where a sensor gave no sample.
+    """
+
+    start: Any
+    time: Any
+    dt: Any
+    held_inputs: Any
+    inputs: Any
+    outputs: Any
+
+
+def read_rows(recording: Recording, start: int = 0, count: int | None = None) -> Row:
+    """`count` steps from row `start`, stacked; by default all that remain.
+
+    Row 0 has no step before it, and borrows the first step's length. Rows past the end repeat the
+    last one, so that every chunk has one shape.
+    """
+    total = len(recording)
+    count = total - start if count is None else count
+    first = max(min(start, total - 1) - 1, 0)
+    trace = recording.window(first, max(start + count, first + 2))
+    here = np.minimum(np.arange(start, start + count), total - 1) - first
+    before = np.maximum(here - 1, 0)
+    steps = np.diff(trace.time) if len(trace) > 1 else np.ones(1)
+    return Row(
+        start=trace.time[before],
+        time=trace.time[here],
+        dt=steps[before],
+        held_inputs=trace.inputs[before],
+        inputs=trace.inputs[here],
+        outputs=trace.outputs[here],
+    )
+
+
+def row_at(rows: Row, index: Any) -> Row:
+    """One row, or a slice, of stacked rows."""
+    return Row(*(column[index] for column in rows))
