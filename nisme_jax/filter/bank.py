@@ -1,0 +1,66 @@
+"""The whole bank as pure functions: every mode's exact step under `vmap`, then Bayes' rule.
+
+They compute in JAX's current precision, and work under `jit`, `vmap` and `grad`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from nisme_jax.filter.nise import Belief, Evidence, initial_root, nise_init, nise_step
+from nisme_jax.filter.posterior import default_floor, update_posterior
+from nisme_jax.filter.split import Bank
+from nisme_jax.model.problem import Problem
+from nisme_jax.model.trace import Row, row_at
+
+
+class State(NamedTuple):
+    """Every mode's belief, stacked, and the modes' log-probabilities."""
+
+    beliefs: Belief
+    log_probability: Float[Array, "modes"]
+
+
+def init(problem: Problem, bank: Bank, row: Row) -> State:
+    """The state at the first row, with all modes equally likely."""
+    mean, root = jnp.asarray(problem.initial.mean), initial_root(problem)
+    beliefs = jax.vmap(lambda mode: nise_init(problem, mode, row, mean, root))(bank)
+    count = len(bank.switches)
+    return State(beliefs, jnp.zeros(count, mean.dtype) - jnp.log(count))
+
+
+def step(
+    problem: Problem, bank: Bank, state: State, row: Row, floor: Any = None
+) -> tuple[State, Evidence]:
+    """Advance to `row`. The evidence has a leading axis of modes; `floor` is the paper's δ."""
+    beliefs, evidence = jax.vmap(nise_step, (None, 0, 0, None))(problem, bank, state.beliefs, row)
+    floor = default_floor(len(bank.switches)) if floor is None else floor
+    log_probability = update_posterior(state.log_probability, evidence.log_likelihood, floor)
+    return State(beliefs, log_probability), evidence
+
+
+def _log_likelihoods(state: State, evidence: Evidence) -> Array:
+    return evidence.log_likelihood
+
+
+def scan(
+    problem: Problem,
+    bank: Bank,
+    rows: Row,
+    save: Callable[[State, Evidence], Any] = _log_likelihoods,
+    floor: Any = None,
+) -> tuple[State, Any]:
+    """`init` on the first of the stacked `rows` and `step` on the rest.
+
+    Returns the last state, and `save(state, evidence)` for each step: by default, log N alone.
+    """
+
+    def body(state: State, row: Row) -> tuple[State, Any]:
+        state, evidence = step(problem, bank, state, row, floor)
+        return state, save(state, evidence)
+
+    first = init(problem, bank, row_at(rows, 0))
+    return jax.lax.scan(body, first, row_at(rows, slice(1, None)))
