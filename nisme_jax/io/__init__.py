@@ -1,0 +1,1 @@
+"""Files: configs, traces and results."""

@@ -1,0 +1,184 @@
+"""From a config's tables to the objects that the jobs take."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nisme_jax.errors import InputError, suggest
+from nisme_jax.io.config import schema
+from nisme_jax.io.config.document import apply_override, parse, read_text
+from nisme_jax.io.config.models import Plant, build_plant
+from nisme_jax.io.config.schema import Table, checked, keys_of, located, typed
+from nisme_jax.io.traces import Column, TraceFormat
+from nisme_jax.model.channels import Channel
+from nisme_jax.model.modes import requested_modes
+from nisme_jax.model.noise import Initial, Noise
+from nisme_jax.model.options import Options
+from nisme_jax.model.problem import Problem, target_names
+from nisme_jax.scenario import Scenario, Signal
+
+if TYPE_CHECKING:
+    from nisme_jax.tune import TuneSettings
+
+VERSION = 1
+PATH_KEYS = ("model.file", "model.case")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Config:
+    """A loaded config.
+
+    Attributes:
+        text: the file as written, with plain line ends.
+        document: its tables after the overrides.
+        files: the model's own files.
+    """
+
+    problem: Problem
+    options: Options
+    trace_format: TraceFormat
+    scenario: Scenario
+    path: Path
+    text: str
+    overrides: tuple[str, ...]
+    document: dict[str, Any]
+    files: tuple[Path, ...]
+
+    @property
+    def tune_settings(self) -> "TuneSettings":
+        """The `[tune]` table."""
+        from nisme_jax.tune import TuneSettings  # Slow to import, and only tuning needs it.
+
+        with located(self.path):
+            table = self.document.get("tune", {})
+            return TuneSettings(**checked("tune", table, keys_of(TuneSettings)))
+
+
+def load_config(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Config:
+    """Read and check a config. `overrides` are `KEY=VALUE` texts, as for `--set`.
+
+    A config with `model.kind = "python"` runs the file that it names.
+    """
+    path = Path(path)
+    with located(path):
+        text = read_text(path)
+        document = parse(text)
+        for override in overrides:
+            apply_override(document, override)
+        if (version := typed("version", document.get("version", VERSION), int)) != VERSION:
+            raise InputError(
+                f"version is {version}, and this release reads version {VERSION}. "
+                + ("Upgrade nisme-jax." if version > VERSION else f"Write version = {VERSION}.")
+            )
+        tables = checked("", document, schema.TOP, ("model",))
+        plant = build_plant(document["model"], path.absolute().parent)
+        noise = checked("noise", document.get("noise", {}), schema.NOISE, schema.NOISE)
+        problem = Problem(
+            plant.model,
+            Noise(**noise),
+            _initial(document.get("initial", {}), plant),
+            [_entry(Channel, "attack", n, t) for n, t in enumerate(tables.get("attack", []), 1)],
+        )
+        options = Options(
+            **checked("bank", document.get("bank", {}), schema.BANK),
+            **checked("decision", document.get("decision", {}), schema.DECISION),
+        )
+        if not isinstance(options.modes, str):
+            requested_modes(problem, options)
+        config = Config(
+            problem=problem,
+            options=options,
+            trace_format=_trace_format(document.get("trace", {}), problem),
+            scenario=_scenario(document.get("simulation", {}), problem, plant),
+            path=path,
+            text=text,
+            overrides=tuple(overrides),
+            document=document,
+            files=plant.files,
+        )
+    if "tune" in document:
+        _ = config.tune_settings
+    return config
+
+
+def _entry(build: Callable[..., Any], key: str, number: int, table: Table) -> Any:
+    """One entry of a list of tables, as the dataclass `build`."""
+    with located(f"[[{key}]] number {number}"):
+        return build(**checked(key, table, keys_of(build)))
+
+
+def _initial(table: Table, plant: Plant) -> Initial:
+    required = ("mean", "covariance") if plant.rest is None else ("covariance",)
+    values = checked("initial", table, schema.INITIAL, required)
+    mean = _by_state("initial.mean", values.get("mean", plant.rest), plant.model.states, 0.0)
+    return Initial(mean, values["covariance"])
+
+
+def _by_state(key: str, given: Any, states: Sequence[str], others: Any) -> Any:
+    """A table of values by state name as a vector; anything else as it is."""
+    if not isinstance(given, dict):
+        return given
+    _check_names(key, given, states, "state")
+    defaults = np.broadcast_to(others, len(states))
+    return [given.get(name, default) for name, default in zip(states, defaults, strict=True)]
+
+
+def _trace_format(table: Table, problem: Problem) -> TraceFormat:
+    keys = keys_of(TraceFormat) | {"columns": Table, "missing": float | str | list[float | str]}
+    values = checked("trace", table, keys)
+    columns, model = values.pop("columns", {}), problem.model
+    _check_names("trace.columns", columns, ("time", *model.inputs, *model.outputs), "signal")
+    values["columns"] = {}
+    for name, given in columns.items():
+        key = f"trace.columns.{name}"
+        entry = {"source": given} if isinstance(typed(key, given, str | Table), str) else given
+        values["columns"][name] = Column(**checked(key, entry, keys_of(Column)))
+    return TraceFormat(**values)
+
+
+def _scenario(table: Table, problem: Problem, plant: Plant) -> Scenario:
+    keys = keys_of(Scenario) | {"inputs": Table, "attack": list[Table], "controller": bool}
+    keys["initial_state"] = list[float] | dict[str, float]
+    del keys["attacks"]
+    values, model = checked("simulation", table, keys), problem.model
+    mean = problem.initial.mean
+    values["controller"] = plant.controller(mean) if values.get("controller", True) else None
+    start = values.get("initial_state")
+    values["initial_state"] = _by_state("simulation.initial_state", start, model.states, mean)
+
+    inputs = values.get("inputs", {})
+    _check_names("simulation.inputs", inputs, model.inputs, "input")
+    values["inputs"] = {
+        name: _signals(f"simulation.inputs.{name}", inputs[name]) for name in inputs
+    }
+    values["attacks"] = {}
+    for number, entry in enumerate(values.pop("attack", []), 1):
+        with located(f"[[simulation.attack]] number {number}"):
+            entry_keys = keys_of(Signal) | {"names": list[str]}
+            signal = checked("simulation.attack", entry, entry_keys, ("names",))
+            names = signal.pop("names")
+            _check_names("names", names, target_names(problem), "attack channel or switch")
+            for name in names:
+                values["attacks"].setdefault(name, []).append(Signal(**signal))
+    return Scenario(**values)
+
+
+def _signals(key: str, given: Any) -> list[Signal]:
+    given = typed(key, given, float | Table | list[Table])
+    tables = [{"size": given}] if isinstance(given, float) else given
+    signals = []
+    for table in tables if isinstance(tables, list) else [tables]:
+        values = checked(key, table, keys_of(Signal))
+        with located(key):
+            signals.append(Signal(**values))
+    return signals
+
+
+def _check_names(key: str, names: Any, known: Sequence[str], kind: str) -> None:
+    for name in names:
+        if name not in known:
+            raise InputError(f"{key}: the model has no {kind} {name!r}. {suggest(name, known)}")

@@ -1,0 +1,174 @@
+"""A power grid under the swing equations.
+
+    θ_i' = f_i
+    m_i f_i' = PM_i − PL_i − D_i f_i − Σ_l t_il sin(θ_i − θ_l)
+
+Every bus measures its electrical power `Pelec_i = PL_i + D_i f_i`, its angle and its frequency.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from nisme_jax.errors import InputError, suggest
+from nisme_jax.model.plant import Model, as_floats
+
+DEFAULTS = {"coupling": 1.5, "damping": 1.0, "generator_inertia": 10.0, "load_inertia": 100.0}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Grid:
+    """A network of numbered buses.
+
+    Attributes:
+        lines: pairs of buses; parallel lines repeat a pair.
+        generators: the buses that have mechanical power. All others are loads.
+        switches: names `line_A_B`. An attacked switch opens every line between A and B.
+    """
+
+    lines: Sequence[Sequence[int]]
+    generators: Sequence[int]
+    switches: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        for line in self.lines:
+            if len(line) != 2 or line[0] == line[1]:
+                raise InputError(f"model.lines holds {list(line)}. A line joins two buses.")
+        if not len(self.lines):
+            raise InputError("model.lines is empty. List pairs of buses, such as [[1, 2], [2, 3]].")
+        object.__setattr__(self, "lines", tuple((int(a), int(b)) for a, b in self.lines))
+        object.__setattr__(self, "generators", tuple(sorted({int(g) for g in self.generators})))
+        object.__setattr__(self, "switches", tuple(self.switches))
+        if stray := sorted(set(self.generators) - set(self.buses)):
+            raise InputError(f"model.generators: no line reaches bus {stray[0]}. Add its line.")
+        known = [f"line_{a}_{b}" for line in self.lines for a, b in (line, line[::-1])]
+        for name in self.switches:
+            if name not in known:
+                raise InputError(f"model.switches: there is no {name!r}. {suggest(name, known)}")
+
+    @property
+    def buses(self) -> list[int]:
+        return sorted({bus for line in self.lines for bus in line})
+
+    def model(self, params: Mapping[str, Any] | None = None, **rest: Any) -> Model:
+        """The plant. `rest` are further attributes of `Model`, such as `integrator`.
+
+        `params` are `coupling` (t), `damping` (D), `generator_inertia` and `load_inertia` (m):
+        each one number, or one for each line, bus, generator or load.
+        """
+        buses, equations = self.buses, _equations(self)
+        return Model(
+            dynamics=equations.dynamics,
+            measurement=equations.measurement,
+            time="continuous",
+            states=[f"{kind}_{bus}" for kind in ("theta", "f") for bus in buses],
+            inputs=[f"PM_{bus}" for bus in self.generators] + [f"PL_{bus}" for bus in buses],
+            outputs=[f"{kind}_{bus}" for kind in ("Pelec", "theta", "f") for bus in buses],
+            switches=self.switches,
+            params=self._checked({**DEFAULTS, **(params or {})}),
+            **rest,
+        )
+
+    def controller(self, angles: Sequence[float]) -> Callable[[Array, Array, Any], Array]:
+        """State feedback that holds the buses at `angles` (θ*), for a `Scenario`.
+
+        A bus injects its flow at θ* with all lines closed, less m (θ − θ* + 2 f). A generator has
+        PL = 1 and sets PM; a load sets PL.
+        """
+        return _controller(self, tuple(float(angle) for angle in angles))
+
+    def _checked(self, params: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        buses, generators = len(self.buses), len(self.generators)
+        counts = {
+            "coupling": (len(self.lines), "line"),
+            "damping": (buses, "bus"),
+            "generator_inertia": (generators, "generator"),
+            "load_inertia": (buses - generators, "load bus"),
+        }
+        checked = {}
+        for key, given in params.items():
+            place = f"model.params.{key}"
+            if key not in counts:
+                raise InputError(f"{place} is no parameter of the grid. {suggest(key, counts)}")
+            value, (count, kind) = as_floats(place, given), counts[key]
+            if value.shape not in ((), (count,)):
+                raise InputError(f"{place}: give one number, or {count}, one for each {kind}.")
+            if key.endswith("inertia") and (value <= 0).any():
+                raise InputError(f"{place} is {value.min():g}. Make it positive.")
+            checked[key] = value
+        return checked
+
+
+class _Equations:
+    """The grid's functions. Flows are summed by gathers, which XLA runs faster than scatters."""
+
+    def __init__(self, grid: Grid) -> None:
+        place = {bus: index for index, bus in enumerate(grid.buses)}
+        self.size = len(place)
+        self.ends = np.array([[place[bus] for bus in line] for line in grid.lines]).T
+        self.generators = np.array([place[bus] for bus in grid.generators], int)
+        self.is_generator = np.isin(np.arange(self.size), self.generators)
+        # Each bus's place in the list of generators followed by loads.
+        self.rank = np.argsort(np.argsort(~self.is_generator, kind="stable"))
+        self.opens = [
+            np.array([name in (f"line_{a}_{b}", f"line_{b}_{a}") for a, b in grid.lines])
+            for name in grid.switches
+        ]
+        # Row k holds each bus's k-th line, with the sign 0 where the bus has fewer.
+        shape = (np.bincount(self.ends.ravel()).max(), self.size)
+        self.lines, self.signs = np.zeros(shape, np.int32), np.zeros(shape, np.int8)
+        degree = np.zeros(self.size, int)
+        for line, ends in enumerate(self.ends.T):
+            for bus, sign in zip(ends, (1, -1), strict=True):
+                self.lines[degree[bus], bus], self.signs[degree[bus], bus] = line, sign
+                degree[bus] += 1
+
+    def outflow(self, angles: Array, coupling: Any) -> Array:
+        flows = coupling * jnp.sin(_pick(angles, self.ends[0]) - _pick(angles, self.ends[1]))
+        terms = [_pick(flows, k) * sign for k, sign in zip(self.lines, self.signs, strict=True)]
+        return sum(terms[1:], terms[0])
+
+    def inertia(self, params: Any) -> Array:
+        counts = {"generator": len(self.generators), "load": self.size - len(self.generators)}
+        parts = [jnp.broadcast_to(params[f"{kind}_inertia"], n) for kind, n in counts.items()]
+        return _pick(jnp.concatenate(parts), self.rank)
+
+    def dynamics(self, x: Array, u: Array, switches: Array, t: Array, params: Any) -> Array:
+        angles, frequencies = x[: self.size], x[self.size :]
+        coupling = params["coupling"]
+        for index, lines in enumerate(self.opens):
+            coupling = coupling * (1 - lines * switches[index])
+        injection = _pick(u, self.rank) * self.is_generator - u[-self.size :]
+        power = injection - params["damping"] * frequencies - self.outflow(angles, coupling)
+        return jnp.concatenate([frequencies, power * (1 / self.inertia(params))])
+
+    def measurement(self, x: Array, u: Array, switches: Array, t: Array, params: Any) -> Array:
+        return jnp.concatenate([u[-self.size :] + params["damping"] * x[self.size :], x])
+
+
+def _pick(values: Array, indices: np.ndarray) -> Array:
+    return jnp.asarray(values).at[indices].get(mode="promise_in_bounds")
+
+
+# Cached so that equal grids give the same functions, and nothing is compiled twice.
+_equations = cache(_Equations)
+
+
+@cache
+def _controller(grid: Grid, angles: tuple[float, ...]) -> Callable[[Array, Array, Any], Array]:
+    equations = _equations(grid)
+
+    def control(x: Array, t: Array, params: Any) -> Array:
+        target = jnp.array(angles)
+        error = x[: equations.size] - target + 2 * x[equations.size :]
+        injection = equations.outflow(target, params["coupling"])
+        injection -= equations.inertia(params) * error
+        demand = jnp.where(equations.is_generator, 1.0, -injection)
+        return jnp.concatenate([injection[equations.generators] + 1, demand])
+
+    return control

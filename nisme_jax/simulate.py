@@ -1,0 +1,140 @@
+"""Simulate a plant under attack, with the same step that the filter assumes."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from nisme_jax.errors import InputError, suggest
+from nisme_jax.model.plant import as_floats
+from nisme_jax.model.precision import arithmetic
+from nisme_jax.model.problem import Problem, advance, observe, target_names, wrap
+from nisme_jax.model.trace import Row, Trace
+from nisme_jax.scenario import Scenario, Signal
+
+__all__ = ["Scenario", "Signal", "simulate"]
+
+MAX_CELLS = 200_000_000
+
+
+def simulate(
+    problem: Problem, scenario: Scenario | None = None, seed: int = 0
+) -> tuple[Trace, dict[str, np.ndarray]]:
+    """One run: what its sensors record, and the truth under the result's column names."""
+    scenario, model = scenario or Scenario(), problem.model
+    # One stream for each purpose, so that adding an attack leaves the noise as it was.
+    clock, process, sensors, gaps, signals = np.random.default_rng(seed).spawn(5)
+    time = _times(problem, scenario, clock)
+    steps = np.append(np.diff(time), time[-1] - time[-2])
+    targets, channels = target_names(problem), len(problem.channels)
+    inputs, _ = _sample("inputs", scenario.inputs, model.inputs, time, signals)
+    attack, active = _sample("attack", scenario.attacks, targets, time, signals)
+    attack, switches = attack[:, :channels], active[:, channels:].astype(float)
+
+    disturbance = _coloured(problem.noise.process, len(time), process)
+    if model.time == "continuous":
+        disturbance *= steps[:, None] ** (-0.5 if model.process_noises else 0.5)
+    error = _coloured(problem.noise.measurement, len(time), sensors, scenario.tails)
+    start = problem.initial.mean if scenario.initial_state is None else scenario.initial_state
+    start = as_floats("simulation.initial_state", start)
+    if start.shape != (len(model.states),):
+        raise InputError(f"simulation.initial_state needs {len(model.states)} numbers.")
+
+    with arithmetic():
+        rows = (time, steps, inputs, attack, switches, disturbance, error)
+        states, inputs, outputs = map(np.array, _run(problem, scenario.controller, start, rows))
+    finite = np.isfinite(states).all(1) & np.isfinite(outputs).all(1) & np.isfinite(inputs).all(1)
+    if not finite.all():
+        raise InputError(
+            f"The simulated plant left the finite numbers at {time[finite.argmin()]:g} s. Shorten "
+            "simulation.dt, check the model's start and inputs, or give the plant a controller."
+        )
+    outputs[gaps.random(outputs.shape) < scenario.missing] = np.nan
+    truth = {"time": time}
+    for kind, names, table in (
+        ("state", model.states, states),
+        ("attack", targets[:channels], attack),
+        ("active", targets, active.astype(np.int8)),
+    ):
+        truth |= {f"{kind}.{name}": column for name, column in zip(names, table.T, strict=True)}
+    return Trace(time=time, inputs=inputs, outputs=outputs), truth
+
+
+@partial(jax.jit, static_argnums=1)
+def _run(
+    problem: Problem, controller: Callable[..., Any] | None, start: Array, rows: tuple[Any, ...]
+) -> tuple[Array, Array, Array]:
+    model = problem.model
+
+    def step(state: Array, given: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array, Array]]:
+        time, dt, inputs, attack, switches, disturbance, error = given
+        if controller is not None:
+            inputs = inputs + jax.numpy.asarray(controller(state, time, model.params))
+        here = Row(time, time, dt, inputs, inputs, None)
+        outputs = observe(problem, here, state, attack, switches, error)
+        after = advance(
+            problem, here._replace(time=time + dt), state, attack, switches, disturbance
+        )
+        outputs += 0.0 if model.measurement_noises else error
+        after += 0.0 if model.process_noises else disturbance
+        saved = wrap(model, model.states, state), inputs, wrap(model, model.outputs, outputs)
+        return after, saved
+
+    return jax.lax.scan(step, start, rows)[1]
+
+
+def _times(problem: Problem, scenario: Scenario, random: np.random.Generator) -> np.ndarray:
+    model = problem.model
+    dt = scenario.dt or (1.0 if model.time == "discrete" else 0.01)
+    rows = scenario.rows or 1000
+    if scenario.duration is not None:
+        rows = max(round(min(scenario.duration / dt, 1e18)), 1) + 1
+    most = MAX_CELLS // (len(model.states) + len(model.inputs) + len(model.outputs))
+    if rows > most:
+        raise InputError(
+            f"simulation asks for {rows:,} rows; the limit for this model is {most:,}. "
+            "Shorten it, or lengthen simulation.dt."
+        )
+    steps = 1 + scenario.jitter * random.uniform(-1, 1, rows - 1)
+    # Rounded so that row 7 of steps of 0.01 is at 0.07, and a schedule starts on its row.
+    return np.round(dt * np.append(0.0, steps.cumsum()), 9 - int(np.floor(np.log10(dt))))
+
+
+def _sample(
+    key: str,
+    given: Mapping[str, float | Signal | Sequence[Signal]],
+    names: Sequence[str],
+    time: np.ndarray,
+    random: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sum of each name's signals, and where any of them lasts."""
+    values, covered = np.zeros((len(time), len(names))), np.zeros((len(time), len(names)), bool)
+    for name, entry in given.items():
+        if name not in names:
+            raise InputError(f"simulation.{key}: there is no {name!r}. {suggest(name, names)}")
+        for part in entry if isinstance(entry, Sequence) else [entry]:
+            signal = part if isinstance(part, Signal) else Signal(size=part)
+            values[:, names.index(name)] += signal.sample(time, random)
+            covered[:, names.index(name)] |= signal.covers(time)
+    return values, covered
+
+
+def _coloured(
+    covariance: Any, rows: int, random: np.random.Generator, tails: float | None = None
+) -> np.ndarray:
+    """Samples with this covariance, which may be a diagonal or singular."""
+    covariance = np.asarray(covariance)
+    shape = (rows, len(covariance))
+    if tails is None:
+        white = random.standard_normal(shape)
+    else:
+        white = random.standard_t(tails, shape) * np.sqrt(1 - 2 / tails)
+    if covariance.ndim == 1:
+        return white * np.sqrt(covariance)
+    spread = np.sqrt(np.diag(covariance))
+    unit = np.where(spread > 0, spread, 1.0)
+    sizes, axes = np.linalg.eigh(covariance / np.outer(unit, unit))
+    return white @ (axes * np.sqrt(sizes.clip(0)) @ axes.T) * spread
