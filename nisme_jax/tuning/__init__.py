@@ -1,0 +1,1 @@
+"""Fitting the noise and the parameters to recordings: the losses, the search and the checks."""
