@@ -105,7 +105,7 @@ class Grid:
 
 
 class _Equations:
-    """The grid's functions. Flows are summed by gathers, which XLA runs faster than scatters."""
+    """The grid's functions, with its topology as constant indices."""
 
     def __init__(self, grid: Grid) -> None:
         place = {bus: index for index, bus in enumerate(grid.buses)}
@@ -119,19 +119,12 @@ class _Equations:
             np.array([name in (f"line_{a}_{b}", f"line_{b}_{a}") for a, b in grid.lines])
             for name in grid.switches
         ]
-        # Row k holds each bus's k-th line, with the sign 0 where the bus has fewer.
-        shape = (np.bincount(self.ends.ravel()).max(), self.size)
-        self.lines, self.signs = np.zeros(shape, np.int32), np.zeros(shape, np.int8)
-        degree = np.zeros(self.size, int)
-        for line, ends in enumerate(self.ends.T):
-            for bus, sign in zip(ends, (1, -1), strict=True):
-                self.lines[degree[bus], bus], self.signs[degree[bus], bus] = line, sign
-                degree[bus] += 1
 
     def outflow(self, angles: Array, coupling: Any) -> Array:
         flows = coupling * jnp.sin(_pick(angles, self.ends[0]) - _pick(angles, self.ends[1]))
-        terms = [_pick(flows, k) * sign for k, sign in zip(self.lines, self.signs, strict=True)]
-        return sum(terms[1:], terms[0])
+        # One scatter for both ends: with two, or with gathers, XLA repeats the sines in each.
+        both_ends = flows * np.array([[1], [-1]], np.int8)
+        return jnp.zeros_like(angles).at[self.ends].add(both_ends, mode="promise_in_bounds")
 
     def inertia(self, params: Any) -> Array:
         counts = {"generator": len(self.generators), "load": self.size - len(self.generators)}
