@@ -1,0 +1,90 @@
+"""Checks on the model's health, each with what to do if it fails."""
+
+import math
+from typing import NamedTuple
+
+from nisme_jax.decision.verdict import Summary
+from nisme_jax.report.digest import Digest
+from nisme_jax.report.words import MANY_UNEXPLAINED, count, listing, number, share
+
+SIZE_FACTOR = 2.0
+"""Innovations are of the right size if their χ² is within this factor of the noise's."""
+WHITE = 0.2
+"""An autocorrelation below this, or below four standard errors, counts as white."""
+
+
+class Check(NamedTuple):
+    """`advice` is empty if the check passed."""
+
+    question: str
+    answer: str
+    advice: str = ""
+
+
+def checks(digest: Digest, summary: Summary) -> list[Check]:
+    found = [_fit(summary), _size(summary), _whiteness(digest, summary), _modes(summary)]
+    if silent := digest.unsampled_outputs():
+        answer = f"No: there is no sample of {listing(silent)}."
+        found.append(Check("Did every sensor report?", answer, "Check these columns of the trace."))
+    return found
+
+
+def _fit(summary: Summary) -> Check:
+    health, question = summary.health, "Does the model fit?"
+    rows = f"{share(health.unexplained)} of the rows fit no mode; noise alone leaves about 0.1%."
+    if not health.fits:
+        advice = (
+            "Check the model's equations, the units of the trace and the initial state. If they "
+            "are right, fit the noise with nisme tune, or add the attack channel that is missing."
+        )
+        return Check(question, f"No. {rows}", advice)
+    if math.isnan(health.innovation_size):
+        return Check(question, "Not known: no row could test it.", "Give a longer recording.")
+    if health.unexplained > MANY_UNEXPLAINED:
+        return Check(question, f"Mostly. {rows}", "Look at the times where the misfit peaks.")
+    return Check(question, f"Yes. {rows}")
+
+
+def _size(summary: Summary) -> Check:
+    size, question = summary.health.innovation_size, "Are the innovations of the right size?"
+    if math.isnan(size):
+        return Check(question, "Not known.", "Give a recording with more samples.")
+    ratio = f"variance is {number(size)} times what the noise settings predict."
+    if size > SIZE_FACTOR:
+        advice = "Noise set too low causes false alarms. Fit it with nisme tune."
+        return Check(question, f"Too large: their {ratio}", advice)
+    if size < 1 / SIZE_FACTOR:
+        advice = "Noise set too high hides small attacks. Fit it with nisme tune."
+        return Check(question, f"Too small: their {ratio}", advice)
+    return Check(question, f"Yes. Their {ratio}")
+
+
+def _whiteness(digest: Digest, summary: Summary) -> Check:
+    question, outputs = "Are the innovations white?", digest.problem.model.outputs
+    columns = zip(outputs, summary.health.autocorrelation, digest.quiet_samples, strict=False)
+    known = sorted((c for c in columns if math.isfinite(c[1])), key=lambda c: -abs(c[1]))
+    if not known:
+        answer = "Not known: too few rows have no attack."
+        return Check(question, answer, "Test the model on a recording with no attack.")
+    coloured = [name for name, rho, n in known if abs(rho) > max(WHITE, 4 / math.sqrt(max(n, 1)))]
+    largest = f"The strongest autocorrelation is {known[0][1]:.2f}."
+    if not coloured:
+        return Check(question, f"Yes. {largest}")
+    advice = (
+        "The model misses some dynamics, a bias or a sensor's filtering, so probabilities and "
+        "bands may be too confident. Add what is missing, or fit the noise with nisme tune."
+    )
+    return Check(question, f"Not for {listing(coloured, 5)}. {largest}", advice)
+
+
+def _modes(summary: Summary) -> Check:
+    question = "Could every mode be run?"
+    troubles = {
+        "left out": sum(mode.left_out is not None for mode in summary.modes),
+        "diverged and restarted": sum(mode.diverged_rows > 0 for mode in summary.modes),
+        "short of sensors on some rows": sum(mode.blind_rows > 0 for mode in summary.modes),
+    }
+    if not any(troubles.values()):
+        return Check(question, "Yes.")
+    answer = "; ".join(f"{count(n, 'mode')} {what}" for what, n in troubles.items() if n)
+    return Check(question, f"No: {answer}.", "nisme check says what this model can detect.")

@@ -1,0 +1,69 @@
+"""The report's plots as Matplotlib figures, for notebooks and papers.
+
+Each takes the `Result` of `estimate`. `truth` holds columns named as in the results, as `simulate`
+gives them. `names` picks what to draw; by default, what the report shows.
+"""
+
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from nisme_jax.report import charts
+from nisme_jax.report.axes import TimeAxis
+from nisme_jax.report.charts import Names
+from nisme_jax.report.digest import Digest
+from nisme_jax.report.truth import Truth
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from nisme_jax.estimate import Result
+
+
+def plot_timeline(result: "Result", truth: Truth | None = None, *, names: Names = None) -> "Figure":
+    """When each channel and switch was attacked."""
+    digest, axis = _digest(result, truth)
+    return _figures().lanes(charts.timeline(digest, axis, names), axis)
+
+
+def plot_attacks(result: "Result", truth: Truth | None = None, *, names: Names = None) -> "Figure":
+    """The size of each attack, with its 95% band."""
+    digest, axis = _digest(result, truth)
+    return _figures().panels(charts.attacks(digest, names), axis)
+
+
+def plot_signals(result: "Result", *, names: Names = None) -> "Figure":
+    """Measured against recovered outputs, and commanded against applied inputs."""
+    digest, axis = _digest(result)
+    return _figures().panels(charts.signals(digest, names), axis)
+
+
+def plot_states(result: "Result", truth: Truth | None = None, *, names: Names = None) -> "Figure":
+    """The estimated states, with their 95% bands."""
+    digest, axis = _digest(result, truth)
+    return _figures().panels(charts.states(digest, names), axis)
+
+
+def plot_modes(result: "Result") -> "Figure":
+    """The modes chosen most often."""
+    return _figures().modes(charts.mode_shares(result.summary))
+
+
+def plot_health(result: "Result") -> "Figure":
+    """The misfit over time, and the outputs whose innovations are least white."""
+    digest, axis = _digest(result)
+    worst = charts.autocorrelations(digest, result.summary)
+    return _figures().health(charts.misfit(digest), axis, worst)
+
+
+def _digest(result: "Result", truth: Truth | None = None) -> tuple[Digest, TimeAxis]:
+    rows = len(result.estimates.time)
+    digest = Digest(result.problem, rows)
+    digest.add(result.estimates, result.trace.window(0, rows), truth)
+    return digest, TimeAxis(digest)
+
+
+def _figures() -> ModuleType:
+    """Matplotlib is slow to import, and the page does not need it."""
+    from nisme_jax.report import figures
+
+    return figures
