@@ -1,0 +1,125 @@
+"""The modes that the paper's rule runs: the estimable ones, or Algorithm 3's reduced set."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import or_
+
+import numpy as np
+
+from nisme_jax.analysis.estimability import Estimability, listing
+from nisme_jax.analysis.search import MAX_SETS, MAX_TESTS, TooManySets
+from nisme_jax.analysis.survey import Survey
+from nisme_jax.errors import InputError
+from nisme_jax.model.modes import MAX_MODES, Mode, requested_modes, switch_states
+from nisme_jax.model.options import Options
+from nisme_jax.model.problem import Problem
+from nisme_jax.model.trace import Recording
+
+_MOST_REPORTED = 64
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The modes to run.
+
+    Attributes:
+        left_out: why each other mode cannot be estimated. For a reduced set: the smallest such
+            modes, up to 64 for each switch state.
+        notes: sentences for the user.
+    """
+
+    modes: list[Mode]
+    left_out: dict[Mode, str]
+    notes: list[str]
+
+
+def select_modes(
+    problem: Problem,
+    options: Options,
+    recording: Recording | None,
+    start: int = 0,
+    stop: int | None = None,
+) -> Selection:
+    """The modes for rows `start` to `stop`; none if nothing can be estimated."""
+    selector = Selector(Survey(problem, recording, start, stop), options)
+    if options.modes == "reduced":
+        return selector.reduced()
+    return selector.among(requested_modes(problem, options))
+
+
+class Selector:
+    """The tests of a plant's switch states, each made when it is first needed."""
+
+    def __init__(self, survey: Survey, options: Options) -> None:
+        self.survey, self.options = survey, options
+        self._tests: dict[Mode, Estimability] = {}
+
+    def test_of(self, mode: Mode) -> Estimability:
+        """The test of this mode's switch state."""
+        opened = tuple(name for name in self.survey.problem.model.switches if name in mode)
+        if opened not in self._tests:
+            throughout = self.options.modes == "reduced"
+            self._tests[opened] = Estimability(self.survey, opened, throughout)
+        return self._tests[opened]
+
+    def among(self, modes: Sequence[Mode]) -> Selection:
+        """The estimable ones of `modes`, in their order."""
+        groups: dict[Estimability, dict[Mode, int]] = {}
+        for mode in modes:
+            test = self.test_of(mode)
+            groups.setdefault(test, {})[mode] = test.channels(mode)
+        causes = {}
+        for test, sets in groups.items():
+            test.search.flaw(reduce(or_, sets.values()))  # if this passes, it settles them all
+            for mode in sorted(sets, key=len, reverse=True):
+                causes[mode] = test.cause(sets[mode])
+        left_out = {mode: cause for mode in modes if (cause := causes[mode])}
+        return Selection([mode for mode in modes if mode not in left_out], left_out, self._notes())
+
+    def reduced(self) -> Selection:
+        """For each switch state, the largest sets of channels that can be estimated."""
+        problem, limit = self.survey.problem, self.options.max_attacked
+        modes: list[Mode] = []
+        left_out = {}
+        for opened in switch_states(problem):
+            test = self.test_of(opened)
+            try:
+                modes += map(test.mode, test.search.largest(len(problem.channels), limit))
+                if len(modes) > MAX_MODES:
+                    raise TooManySets
+            except TooManySets:
+                raise InputError(
+                    f"bank.modes: the reduced set of these {len(problem.channels)} channels is "
+                    f"too large. The limit is {MAX_SETS:,} modes and {MAX_TESTS:,} tests for each "
+                    f"switch state, and {MAX_MODES:,} modes in all. Set a small bank.max_attacked, "
+                    "or list the modes that matter in bank.modes."
+                ) from None
+            for flaw in sorted(test.search.flaws, key=int.bit_count)[:_MOST_REPORTED]:
+                if (limit is None or flaw.bit_count() <= limit) and (cause := test.cause(flaw)):
+                    left_out[test.mode(flaw)] = cause
+        notes = self._notes()
+        if self.survey.nonlinear:
+            notes.append(
+                "The model is nonlinear, so its modes were reduced at its linearisation near the "
+                "initial state and the recorded signals. Far from there, the set may differ."
+            )
+        if self.survey.time_varying and self.options.reduce_every is None:
+            notes.append(
+                "The model varies with time, and one reduced set serves the whole recording. "
+                "Set bank.reduce_every to find the set again as the model changes."
+            )
+        return Selection(modes, left_out, notes)
+
+    def _notes(self) -> list[str]:
+        notes = []
+        outputs = self.survey.problem.model.outputs
+        if absent := [outputs[index] for index in np.flatnonzero(~self.survey.present)]:
+            notes.append(f"The recording has no sample of {listing(absent)}.")
+        if () in self._tests and (cause := self._tests[()].cause(0)):
+            notes.append(
+                f"Even with no attack, the paper's filter cannot bound its error ({cause}). "
+                "Measure that state, or take it out of the model if no output depends on it. "
+                'The persistent rule (decision.rule = "persistent") runs the model as it is.'
+            )
+        return notes
