@@ -35,7 +35,8 @@ onload = () => document.title = encodeURIComponent(JSON.stringify(
       foreign: all("script, img, link, [src], [onerror]").length,
       fetched: view.performance.getEntriesByType("resource").length,
       overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
-      curves: all(".plot path").map(path => path.getTotalLength()),
+      curves: all(".plot path").map(
+        path => path.getBBox().width / path.viewportElement.viewBox.baseVal.width),
       mark: mark && [mark.left, mark.right].map(x => (x - lane.left) / lane.width),
     };
   })));
@@ -72,5 +73,5 @@ def test_pages_draw_offline_fit_a_phone_and_show_names_as_text(make_run, awkward
         assert all(name in page["text"] for name in names)
     for page in (wide, narrow):
         assert page["lanes"] == [[name, name] for name in names]
-        assert len(page["curves"]) > 4 * len(names) and min(page["curves"]) > 0
+        assert len(page["curves"]) > 4 * len(names) and min(page["curves"]) > 0.98
         assert page["mark"] == pytest.approx([0.25, 0.5], abs=0.01)
