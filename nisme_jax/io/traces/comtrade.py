@@ -1,0 +1,97 @@
+"""COMTRADE (IEEE C37.111): a .cfg with its .dat, or one .cff."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from nisme_jax.errors import InputError
+from nisme_jax.io.traces.decode import find_encoding, read_lines
+from nisme_jax.io.traces.format import TraceFormat
+from nisme_jax.io.traces.table import (
+    MAX_COLUMNS,
+    Table,
+    check_loadable,
+    check_size,
+    optional_library,
+    reading,
+    table_of,
+)
+
+
+def comtrade_files(path: Path) -> list[Path]:
+    """The files of the record that `path` belongs to, the .cfg first; none for other formats."""
+    suffix = path.suffix.lower()
+    if suffix not in (".cfg", ".dat"):
+        return [path] if suffix == ".cff" else []
+    other = ".dat" if suffix == ".cfg" else ".cfg"
+    partners = [p for s in (other, other.upper()) if (p := path.with_suffix(s)).is_file()]
+    if suffix == ".dat":
+        return [partners[0], path] if partners else []
+    if not partners:
+        raise InputError(f"its samples are missing. Put {path.stem}.dat in the same folder.")
+    return [path, partners[0]]
+
+
+def read_comtrade(files: list[Path], format: TraceFormat, notes: list[str]) -> Table:
+    """Analog channels with their own factors applied, status channels, and `time` in seconds."""
+    library = optional_library("comtrade", "COMTRADE")
+    size = files[-1].stat().st_size
+    check_loadable(size)
+    with reading("COMTRADE"):
+        settings, samples = _parts(files, format)
+        channels = [int(count) for count in re.findall(r"\d+", settings.split("\n")[1])]
+        check_size(max(channels), MAX_COLUMNS, "channels", "Check line 2 of the .cfg.")
+        layout = library.Cfg(ignore_warnings=True)
+        layout.read(settings)
+        declared, found = layout.sample_rates[-1][1], _count_samples(layout, samples)
+        if declared != found:
+            raise InputError(
+                f"it declares {declared} samples and holds {found}. "
+                "Copy the record again, or correct the count in the .cfg."
+            )
+        record = library.Comtrade(
+            ignore_warnings=True, use_numpy_arrays=True, use_double_precision=True
+        )
+        record.read(settings, _tidy(samples) if layout.ft.upper() == "ASCII" else samples)
+    analog = layout.analog_channels
+    if secondary := [channel.name for channel in analog if channel.pors.upper() == "S"]:
+        notes.append(f"secondary values were left as they are in {', '.join(secondary[:8])}.")
+    names = ["time", *record.analog_channel_ids, *record.status_channel_ids]
+    columns = [record.time, *record.analog, *record.status]
+    table = table_of(names, lambda i: pl.Series(np.asarray(columns[i], float)))
+    table.units = ["s", *(channel.uu for channel in analog), *[""] * len(record.status)]
+    return table
+
+
+def _parts(files: list[Path], format: TraceFormat) -> tuple[str, bytes]:
+    """The text of the .cfg, and the bytes of the .dat."""
+    if len(files) == 2:
+        lines = read_lines(files[0], find_encoding(files[0], format.encoding))
+        return "".join(lines).lstrip(), files[1].read_bytes()
+    whole = files[0].read_bytes()
+    settings = re.search(rb"(?is)--- *file type: *CFG *---\s*(.*?)--- *file type", whole)
+    samples = re.search(rb"(?i)--- *file type: *DAT[^\n]*\n", whole)
+    if not settings or not samples:
+        raise InputError("it lacks a CFG or a DAT section. Copy the record again.")
+    return settings[1].decode(format.encoding or "utf-8", "replace"), whole[samples.end() :]
+
+
+def _tidy(samples: bytes) -> str:
+    """ASCII samples without padding, which would hide the mark of a missing value."""
+    text = re.sub(r"[ \t\x1a\ufeff]", "", samples.decode(errors="replace"))
+    return "\n".join(re.sub(r",(?=,|$)", ",nan", line) for line in text.split())
+
+
+def _count_samples(layout: Any, samples: bytes) -> int:
+    kind = layout.ft.upper()
+    if kind != "ASCII":
+        analog = layout.analog_count * (2 if kind == "BINARY" else 4)
+        return len(samples) // (8 + analog + 2 * -(-layout.status_count // 16))
+    lines, cells = _tidy(samples).split(), 2 + layout.analog_count + layout.status_count
+    for row, line in enumerate(lines, 1):
+        if line.count(",") + 1 != cells:
+            raise InputError(f"row {row} does not have {cells} cells. Copy the record again.")
+    return len(lines)

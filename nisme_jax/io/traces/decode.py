@@ -1,0 +1,64 @@
+"""Bytes to lines of text, in whatever encoding they were saved."""
+
+import codecs
+import gzip
+import io
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from nisme_jax.errors import InputError
+from nisme_jax.io.traces.table import reading
+
+MAX_LINE = 10_000_000
+GUESSED_PAGE = "cp1252"
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def find_encoding(path: Path, given: str | None = None) -> str:
+    """The byte-order mark's encoding, else `given`, else what the first bytes look like."""
+    with reading("text"), _open(path) as file:
+        head = file.read(1 << 16)
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    if given:
+        return given
+    start = head.rstrip(b"\0")[:400]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 20:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    if even or odd:
+        raise InputError(
+            "it is neither text nor a known format. "
+            "Save it as CSV, Parquet, xlsx, NPZ, MATLAB .mat or COMTRADE."
+        )
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return GUESSED_PAGE
+    return "utf-8"
+
+
+def read_lines(path: Path, encoding: str) -> Iterator[str]:
+    """Each line with its ending as a line feed. A bad byte matters only in a cell that is used."""
+    with reading("text"), io.TextIOWrapper(_open(path), encoding, errors="replace") as file:
+        while line := file.readline(MAX_LINE):
+            if len(line) == MAX_LINE:
+                raise InputError(
+                    f"a line is over the limit of {MAX_LINE:,} characters. "
+                    "Save the table with one row for each time."
+                )
+            yield line
+
+
+def _open(path: Path) -> IO[bytes] | Any:
+    with path.open("rb") as file:
+        packed = file.read(2) == b"\x1f\x8b"
+    return gzip.open(path) if packed else path.open("rb")

@@ -1,0 +1,80 @@
+"""What a user can say about how a trace was saved."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from nisme_jax.errors import InputError, suggest
+
+
+@dataclass(frozen=True)
+class Column:
+    """Where a signal is in the file: the model sees `scale * cell + offset`.
+
+    Attributes:
+        source: the column's header; by default the signal's own name.
+    """
+
+    source: str | None = None
+    scale: float = 1.0
+    offset: float = 0.0
+
+
+@dataclass(frozen=True)
+class TraceFormat:
+    """The config's `[trace]` table. What is left as None is found from the file.
+
+    Attributes:
+        columns: by input or output name, or "time".
+        missing: more numbers or words that mean "no sample", such as -999.
+        missing_inputs: "refuse" an empty input cell, or "hold" the value before it.
+        repeated_times: "refuse" rows that share a time, or keep the "first" of them.
+        max_gap: the longest step to accept, in seconds.
+        encoding: of a text file, such as "cp1251".
+        separator: one character; " " stands for any run of spaces.
+        decimal: "." or ","; the other mark may then group thousands.
+        date_format: a `strptime` pattern for the date, such as "%d/%m/%Y".
+        sheet: of a workbook.
+    """
+
+    columns: Mapping[str, Column] = field(default_factory=dict)
+    missing: Sequence[float | str] = ()
+    missing_inputs: str = "refuse"
+    repeated_times: str = "refuse"
+    max_gap: float | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    date_format: str | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        single = isinstance(self.missing, str | int | float)
+        object.__setattr__(self, "missing", (self.missing,) if single else tuple(self.missing))
+        choices = {
+            "missing_inputs": ("refuse", "hold"),
+            "repeated_times": ("refuse", "first"),
+        }
+        for key, allowed in choices.items():
+            if (value := getattr(self, key)) not in allowed:
+                raise InputError(f"trace.{key} cannot be {value!r}. {suggest(str(value), allowed)}")
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f'trace.decimal cannot be {self.decimal!r}. Give "." or ",".')
+        if self.max_gap is not None and not self.max_gap > 0:
+            raise InputError("trace.max_gap must be a positive number of seconds.")
+        if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
+            raise InputError('trace.separator must be one character, such as ";" or "\\t".')
+        try:
+            "".encode(self.encoding or "utf-8")
+        except (LookupError, ValueError):
+            raise InputError(
+                f'trace.encoding {self.encoding!r} is unknown. Give a name such as "cp1251".'
+            ) from None
+        for name, column in self.columns.items():
+            if not (column.scale and math.isfinite(column.scale) and math.isfinite(column.offset)):
+                raise InputError(
+                    f"trace.columns.{name} needs a finite offset and a finite scale other than 0."
+                )
+
+
+AS_FOUND = TraceFormat()

@@ -1,0 +1,50 @@
+"""The header of a text file or a sheet: below any title, above any row of units."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+from nisme_jax.io.traces.names import candidates
+
+HEAD_ROWS = 1000
+_NUMBER = re.compile(r"[-+−]?[\d.,]*\d[.,]?(?:[eE][-+]?\d+)?")
+
+
+class Header(NamedTuple):
+    """A row that may be the header, split in one of the ways that it could be."""
+
+    index: int
+    names: list[str]
+    separator: str = ""
+    commented: bool = False
+
+
+def best_header(rows: Iterable[Header], wanted: Mapping[str, str]) -> tuple[int, Header | None]:
+    """The row that names the most of `wanted`, and how many that is."""
+    best, top = None, (-1, False, 0)
+    for row in rows:
+        count = len(candidates(row.names, wanted))
+        rank = (count, not row.commented, len(row.names))
+        if rank > top:
+            best, top = row, rank
+        if count == len(wanted) and not row.commented:
+            break
+    return top[0], best
+
+
+def is_units(cells: Sequence[str], names: Sequence[str], wanted: Mapping[str, str]) -> bool:
+    """Whether a row under the header holds units or descriptions rather than data."""
+    found = candidates(names, wanted)
+    used = {key: cells[at[0]].strip() for key, at in found.items() if at[0] < len(cells)}
+    if re.fullmatch(r"(?:.*\d[-:/.].*|[-+.,\d]+(?:[eE].*)?)", used.get("time", "")[:60]):
+        return False
+    return not any(_NUMBER.fullmatch(cell[:60]) and cell != "1" for cell in used.values())
+
+
+def merge_units(rows: Sequence[Sequence[str]], width: int) -> list[str]:
+    """Each column's first unit in the rows under the header, without brackets or rules."""
+    units = [""] * width
+    for row in rows:
+        for position, cell in enumerate(row[:width]):
+            units[position] = units[position] or cell.strip(" \t()[]-=")
+    return units

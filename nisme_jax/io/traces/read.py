@@ -1,0 +1,97 @@
+"""The three ways in: a trace's file, a data frame, and a truth file."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from nisme_jax.errors import InputError, suggest
+from nisme_jax.io.traces.format import AS_FOUND, Column, TraceFormat
+from nisme_jax.io.traces.frames import read_frame
+from nisme_jax.io.traces.rules import Rules
+from nisme_jax.io.traces.signals import read_signals
+from nisme_jax.io.traces.sources import files_of, read_table
+from nisme_jax.io.traces.store import TraceFile
+from nisme_jax.io.traces.table import Table, naming
+from nisme_jax.model.plant import Model
+from nisme_jax.model.problem import Problem, target_names
+from nisme_jax.model.trace import Trace
+
+
+def open_trace(
+    path: str | Path, model: Model, format: TraceFormat = AS_FOUND, scratch: Path | None = None
+) -> TraceFile:
+    """Read and check a trace of any known format. Its numbers are kept in the folder `scratch`."""
+    wanted, notes = _sources(model, format), list[str]()
+    with naming(path), ExitStack() as on_error:
+        table = read_table(Path(path), wanted, model, format, notes)
+        trace = on_error.enter_context(TraceFile(len(model.inputs), len(model.outputs), scratch))
+        for values, labels in _checked(table, wanted, model, format, notes):
+            trace.append(values, labels)
+        trace.files, trace.notes = files_of(Path(path)), [f"{path}: {note}" for note in notes]
+        on_error.pop_all()
+    return trace
+
+
+def trace_from_frame(frame: Any, model: Model, format: TraceFormat = AS_FOUND) -> Trace:
+    """A pandas or Polars frame, or a mapping of arrays, under the rules for files.
+
+    What would be a note on a file is a warning here.
+    """
+    wanted, notes = _sources(model, format), list[str]()
+    with naming("the data frame"):
+        batches = _checked(read_frame(frame, wanted, model), wanted, model, format, notes)
+        table = np.concatenate([values for values, _ in batches])
+    for note in notes:
+        warnings.warn(f"the data frame: {note}", stacklevel=2)
+    split = 1 + len(model.inputs)
+    return Trace(time=table[:, 0], inputs=table[:, 1:split], outputs=table[:, split:])
+
+
+def read_truth(path: str | Path, problem: Problem) -> dict[str, np.ndarray]:
+    """`time` in seconds, and whichever `state.`, `attack.` and `active.` columns the file has."""
+    model = problem.model
+    names = [
+        *(f"state.{name}" for name in model.states),
+        *(f"attack.{channel.name}" for channel in problem.channels),
+        *(f"active.{name}" for name in target_names(problem)),
+    ]
+    wanted = {name: name for name in ("time", *names)}
+    with naming(path):
+        table = read_table(Path(path), wanted, model, AS_FOUND, [])
+        batches = list(read_signals(table, wanted, ["time"], model, AS_FOUND, []))
+        if not batches:
+            raise InputError("it has no rows of data. Give one for each row of the trace.")
+        if len(batches[0].keys) == 1:
+            raise InputError(f"it has no column of the truth. Add one, such as {names[0]!r}.")
+    return {
+        key: np.concatenate([batch.values[:, i] for batch in batches])
+        for i, key in enumerate(batches[0].keys)
+    }
+
+
+def _sources(model: Model, format: TraceFormat) -> dict[str, str]:
+    """The header to look for, for the time and each input and output."""
+    keys = ("time", *model.inputs, *model.outputs)
+    if "time" in keys[1:]:
+        raise InputError("An input or output is called 'time', as the time column is. Rename it.")
+    for key in format.columns:
+        if key not in keys:
+            raise InputError(f"trace.columns: {key!r} is no input or output. {suggest(key, keys)}")
+    return {key: format.columns.get(key, Column()).source or key for key in keys}
+
+
+def _checked(
+    table: Table, wanted: Mapping[str, str], model: Model, format: TraceFormat, notes: list[str]
+) -> Iterator[tuple[np.ndarray, pl.Series]]:
+    # A name that is both an input and an output has one column in the file and two in the trace.
+    order = [list(wanted).index(key) for key in ("time", *model.inputs, *model.outputs)]
+    rules = Rules(model, format, notes)
+    for batch in read_signals(table, wanted, list(wanted), model, format, notes):
+        headers = [batch.headers[i] for i in order]
+        yield rules.apply(batch._replace(headers=headers, values=batch.values[:, order]))
+    rules.finish()

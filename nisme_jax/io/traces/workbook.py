@@ -1,0 +1,85 @@
+"""Spreadsheets: xlsx, xls and ods."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from nisme_jax.errors import InputError, suggest
+from nisme_jax.io.traces.format import TraceFormat
+from nisme_jax.io.traces.header import HEAD_ROWS, Header, best_header, is_units, merge_units
+from nisme_jax.io.traces.table import Batch, Table, check_loadable, optional_library, reading
+
+
+def read_workbook(path: Path, wanted: Mapping[str, str], format: TraceFormat) -> Table:
+    """The sheet that `format` names, or else the one sheet that has the most of `wanted`."""
+    calamine = optional_library("python_calamine", "a workbook")
+    check_loadable(path.stat().st_size)
+    sheets = []
+    with reading("a workbook"), path.open("rb") as file:
+        book = calamine.CalamineWorkbook.from_filelike(file)
+        if format.sheet is not None and format.sheet not in book.sheet_names:
+            choices = suggest(format.sheet, book.sheet_names)
+            raise InputError(f"trace.sheet: there is no sheet {format.sheet!r}. {choices}")
+        for name in book.sheet_names if format.sheet is None else [format.sheet]:
+            rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+            count, header = best_header(_possible_headers(rows), wanted)
+            if header:
+                sheets.append((count, name, header, rows))
+    if not sheets:
+        raise InputError("it has no header. Put the names of the columns in a row above the data.")
+    count, name, header, rows = max(sheets, key=lambda sheet: sheet[0])
+    if count and len(equal := [sheet[1] for sheet in sheets if sheet[0] == count]) > 1:
+        raise InputError(
+            f"the sheets {equal[0]!r} and {equal[1]!r} both fit. Name one as trace.sheet."
+        )
+    table = _sheet_table(rows, header, wanted)
+    table.hint = f" The sheet {name!r} was read."
+    return table
+
+
+def _possible_headers(rows: Sequence[Sequence[Any]]) -> Iterator[Header]:
+    for index, row in enumerate(rows[:HEAD_ROWS]):
+        if any(isinstance(cell, str) and cell for cell in row):
+            yield Header(index, [_text(cell) for cell in row])
+
+
+def _sheet_table(rows: Sequence[Sequence[Any]], header: Header, wanted: Mapping[str, str]) -> Table:
+    names, units = header.names, list[list[str]]()
+    data = [i for i in range(header.index + 1, len(rows)) if _is_data(rows[i], names)]
+    for index in data[:3]:
+        if not is_units(cells := [_text(cell) for cell in rows[index]], names, wanted):
+            break
+        units.append(cells)
+    data = data[len(units) :]
+
+    def batches(chosen: Sequence[int]) -> Iterator[Batch]:
+        if data:
+            columns = [_column(names[j], [rows[i][j] for i in data]) for j in chosen]
+            yield Batch(np.array(data) + 1, columns)
+
+    return Table(names, batches, merge_units(units, len(names)))
+
+
+def _is_data(row: Sequence[Any], names: list[str]) -> bool:
+    first = next((cell for cell in row if _text(cell)), "#")
+    return not isinstance(first, str) or not (first[0] == "#" or list(map(_text, row)) == names)
+
+
+def _column(name: str, cells: list[Any]) -> pl.Series:
+    """Numbers stay numbers; a column with anything else is read as a text file's would be."""
+    kinds = {type(cell) for cell in cells if cell != ""}
+    if kinds <= {float, int}:
+        return pl.Series(name, [None if c == "" else float(c) for c in cells], dtype=pl.Float64)
+    if all(kind.__name__ == "timedelta" for kind in kinds):
+        return pl.Series(name, [None if c == "" else c for c in cells], dtype=pl.Duration)
+    return pl.Series(name, [_text(cell) or None for cell in cells], dtype=pl.String)
+
+
+def _text(cell: Any) -> str:
+    """A number cell is never written as 1.234, which could pass for 1234."""
+    if isinstance(cell, float):
+        return f"{cell:.0f}" if cell.is_integer() else f"{cell:.17e}"
+    return str(cell).strip()
