@@ -72,10 +72,13 @@ def timeline(digest: Digest, axis: TimeAxis, names: Names = None) -> list[Lane]:
 
 
 def attacks(digest: Digest, names: Names = None) -> list[Panel]:
-    """The size of each attack that was found, or is in the truth."""
-    channels, rows = [channel.name for channel in digest.problem.channels], digest.active_rows()
-    chosen = _choose(channels, names, [rows[name] for name in channels], 0, MAX_PANELS)
-    return [_estimate(digest, "attack", i, channels[i], "attack") for i in chosen]
+    """The size of each attack that was found, or is in the truth. A switch is drawn if named."""
+    targets, channels = target_names(digest.problem), len(digest.problem.channels)
+    weight = list(digest.active_rows().values())[:channels]
+    return [
+        _estimate(digest, "attack" if i < channels else "active", i, targets[i], "attack")
+        for i in _choose(targets, names, weight, 0, MAX_PANELS)
+    ]
 
 
 def signals(digest: Digest, names: Names = None) -> list[Panel]:
@@ -154,7 +157,7 @@ def _choose(
 ) -> list[int]:
     """The places of `names`; by default of all with any weight, within `least` and `most`."""
     if names is None:
-        second = np.zeros(len(known)) if tiebreak is None else tiebreak
+        second = np.zeros(len(weight)) if tiebreak is None else tiebreak
         order = np.lexsort((-second, np.negative(weight)))
         return sorted(order[: np.clip(np.count_nonzero(weight), least, most)].tolist())
     names = [names] if isinstance(names, str) else names
@@ -165,11 +168,10 @@ def _choose(
 
 
 def _estimate(digest: Digest, key: str, column: int, title: str, colour: str) -> Panel:
-    floor, ceiling = digest.bins[f"{key}_floor"], digest.bins[f"{key}_ceiling"]
-    series = [
-        Series("95% band", "band", colour, floor.low[:, column], ceiling.high[:, column]),
-        _series(digest, key, column, "estimate", "line", colour),
-    ]
+    series = [_series(digest, key, column, "estimate", "line", colour)]
+    if f"{key}_floor" in digest.bins:
+        floor, ceiling = digest.bins[f"{key}_floor"].low, digest.bins[f"{key}_ceiling"].high
+        series.insert(0, Series("95% band", "band", colour, floor[:, column], ceiling[:, column]))
     if f"true_{key}" in digest.bins:
         series.append(_series(digest, f"true_{key}", column, "truth", "dashes", "truth"))
     return _panel(title, series)

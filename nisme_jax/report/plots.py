@@ -26,7 +26,7 @@ def plot_timeline(result: "Result", truth: Truth | None = None, *, names: Names 
 
 
 def plot_attacks(result: "Result", truth: Truth | None = None, *, names: Names = None) -> "Figure":
-    """The size of each attack, with its 95% band."""
+    """The size of each attack, with its 95% band. A switch in `names` is drawn as 0 or 1."""
     digest, axis = _digest(result, truth)
     return _figures().panels(charts.attacks(digest, names), axis)
 

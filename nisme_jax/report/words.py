@@ -50,8 +50,8 @@ def headline(summary: Summary) -> Headline:
         )
     if lasting:
         detail = f"{count(len(events), 'event')} in {count(summary.rows, 'row')}."
-        if any(event.alternatives for event in events):
-            detail += " Where is in doubt: other channels explain some of it as well."
+        if others := _alternatives(events):
+            detail += f" The place is in doubt: an attack on {others} fits some of them as well."
         if sure := [event for event in lasting if event.probability >= SURE]:
             return Headline("attack", f"Attack found on {_where(sure)}", detail)
         return Headline("doubt", f"Possible attack on {_where(lasting)}", detail)
@@ -132,12 +132,12 @@ def count(amount: int, noun: str) -> str:
     return f"{amount:,} {noun}{'' if amount == 1 else 's'}"
 
 
-def listing(names: Iterable[str], most: int = 8) -> str:
+def listing(names: Iterable[str], most: int = 8, last: str = "and") -> str:
     """`a, b and c`, or the first few and how many more."""
     shown = list(names)
     if len(shown) > most:
         shown[most - 1 :] = [f"{len(shown) - most + 1} more"]
-    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+    return f" {last} ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
 def _by_name(events: Sequence[Event]) -> dict[str, list[Event]]:
@@ -149,6 +149,11 @@ def _by_name(events: Sequence[Event]) -> dict[str, list[Event]]:
 
 def _where(events: Sequence[Event]) -> str:
     return listing(_by_name(events))
+
+
+def _alternatives(events: Sequence[Event]) -> str:
+    names = dict.fromkeys(name for event in events for name in event.alternatives)
+    return listing(names, 20, "or")
 
 
 def _finding(name: str, kind: str, events: list[Event], clock: Clock, fits: bool) -> Finding:
@@ -165,5 +170,4 @@ def _finding(name: str, kind: str, events: list[Event], clock: Clock, fits: bool
         size = f"mean {number(mean)}, peak {number(max((e.peak for e in sized), key=abs))}"
     probability = sum(e.probability * length(e) for e in events) / sum(map(length, events))
     certainty = chance(probability) if fits else "not to be trusted"
-    others = dict.fromkeys(other for event in events for other in event.alternatives)
-    return Finding(name, kind, when, size, certainty, listing(others, 20))
+    return Finding(name, kind, when, size, certainty, _alternatives(events))

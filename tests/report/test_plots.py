@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -49,3 +50,13 @@ def test_names_choose_the_panels_and_a_misspelt_one_gets_a_suggestion(make_run):
 def test_the_pages_do_not_pay_for_importing_matplotlib():
     code = "import sys, nisme_jax.report; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_switch_is_drawn_as_zero_or_one_when_it_is_named(make_run):
+    run = make_run()
+    run.problem = replace(run.problem, model=replace(run.problem.model, switches=["breaker"]))
+    active = np.column_stack([run.estimates.active, np.arange(200) >= 150])
+    run.estimates = run.estimates._replace(active=active)
+    (line,) = report.plot_attacks(run, names="breaker").axes[0].patches
+    time, value = line.get_xy().T
+    np.testing.assert_array_equal(value, time >= 15)
