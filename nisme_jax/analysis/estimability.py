@@ -124,7 +124,7 @@ class Estimability:
 
     def _states(self, directions: np.ndarray) -> str:
         weight = np.abs(directions).max(1, initial=0.0)
-        named = np.flatnonzero(weight > 1e3 * TOLERANCE * size(weight))
+        named = np.flatnonzero(weight > 1e3 * TOLERANCE * size(weight)).tolist()
         return listing([self.model.states[index] for index in named])
 
     def _zero(self, system: System, lasting: np.ndarray) -> str:

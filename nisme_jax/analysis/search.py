@@ -35,7 +35,7 @@ class Search:
         self._tests = 0
 
     def flaw(self, chosen: int, keep: int = 0) -> int | None:
-        """A minimal bad subset of `chosen`, with few channels outside `keep`; None if it is good."""
+        """A minimal bad subset of `chosen`, with few channels outside `keep`, if it has one."""
         if known := [flaw for flaw in self.flaws if flaw & chosen == flaw]:
             return min(known, key=lambda flaw: (flaw & ~keep).bit_count())
         if self._is_good(chosen):

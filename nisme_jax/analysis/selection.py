@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import compress
 from operator import or_
-
-import numpy as np
 
 from nisme_jax.analysis.estimability import Estimability, listing
 from nisme_jax.analysis.search import MAX_SETS, MAX_TESTS, TooManySets
@@ -114,7 +113,7 @@ class Selector:
     def _notes(self) -> list[str]:
         notes = []
         outputs = self.survey.problem.model.outputs
-        if absent := [outputs[index] for index in np.flatnonzero(~self.survey.present)]:
+        if absent := list(compress(outputs, ~self.survey.present)):
             notes.append(f"The recording has no sample of {listing(absent)}.")
         if () in self._tests and (cause := self._tests[()].cause(0)):
             notes.append(

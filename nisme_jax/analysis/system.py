@@ -50,9 +50,14 @@ class System:
         """This continuous system, as one step of the integrator."""
         if integrator == "euler":
             return replace(self, step=step)
-        eye, move = np.eye(len(self.F)), step * self.F
-        mean = eye + move @ (eye + move @ (eye + move / 4) / 3) / 2
+        mean = rk4_mean(step * self.F)
         return replace(self, F=mean @ self.F, G=mean @ self.G, step=step)
+
+
+def rk4_mean(move: np.ndarray) -> np.ndarray:
+    """The matrix that turns a linear plant's Euler step, with `move` = step F, into RK4's."""
+    eye = np.eye(len(move))
+    return eye + move @ (eye + move @ (eye + move / 4) / 3) / 2
 
 
 def size(matrix: np.ndarray) -> float:
@@ -66,7 +71,7 @@ def balanced(
     """The points' systems, without the absent outputs, in units that bring the entries near 1."""
     raw = []
     for dynamics, measurement in points:
-        rates = dynamics.state.copy()
+        rates = np.array(dynamics.state)
         if discrete:
             diagonal = np.diag(rates) - 1
             np.fill_diagonal(rates, np.where(np.abs(diagonal) > _ROUNDING, diagonal, 0.0))
