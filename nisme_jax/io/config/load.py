@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -20,9 +20,7 @@ from nisme_jax.model.noise import Initial, Noise
 from nisme_jax.model.options import Options
 from nisme_jax.model.problem import Problem, target_names
 from nisme_jax.scenario import Scenario, Signal
-
-if TYPE_CHECKING:
-    from nisme_jax.tune import TuneSettings
+from nisme_jax.tuning.settings import TuneSettings
 
 VERSION = 1
 PATH_KEYS = ("model.file", "model.case")
@@ -42,20 +40,12 @@ class Config:
     options: Options
     trace_format: TraceFormat
     scenario: Scenario
+    tune: TuneSettings
     path: Path
     text: str
     overrides: tuple[str, ...]
     document: dict[str, Any]
     files: tuple[Path, ...]
-
-    @property
-    def tune_settings(self) -> "TuneSettings":
-        """The `[tune]` table."""
-        from nisme_jax.tune import TuneSettings  # Slow to import, and only tuning needs it.
-
-        with located(self.path):
-            table = self.document.get("tune", {})
-            return TuneSettings(**checked("tune", table, keys_of(TuneSettings)))
 
 
 def load_config(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Config:
@@ -89,20 +79,18 @@ def load_config(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> 
         )
         if not isinstance(options.modes, str):
             requested_modes(problem, options)
-        config = Config(
+        return Config(
             problem=problem,
             options=options,
             trace_format=_trace_format(document.get("trace", {}), problem),
             scenario=_scenario(document.get("simulation", {}), problem, plant),
+            tune=TuneSettings(**checked("tune", document.get("tune", {}), keys_of(TuneSettings))),
             path=path,
             text=text,
             overrides=tuple(overrides),
             document=document,
             files=plant.files,
         )
-    if "tune" in document:
-        _ = config.tune_settings
-    return config
 
 
 def _entry(build: Callable[..., Any], key: str, number: int, table: Table) -> Any:
