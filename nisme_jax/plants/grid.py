@@ -6,7 +6,7 @@
 Every bus measures its electrical power `Pelec_i = PL_i + D_i f_i`, its angle and its frequency.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -74,7 +74,7 @@ class Grid:
             **rest,
         )
 
-    def controller(self, angles: Sequence[float]) -> Callable[[Array, Array, Any], Array]:
+    def controller(self, angles: Iterable[float]) -> Callable[[Array, Array, Any], Array]:
         """State feedback that holds the buses at `angles` (θ*), for a `Scenario`.
 
         A bus injects its flow at θ* with all lines closed, less m (θ − θ* + 2 f). A generator has

@@ -74,7 +74,7 @@ def apply_override(document: dict[str, Any], override: str) -> None:
         raise InputError(f"--set {override}: write KEY=VALUE, such as decision.rule=paper.")
     holder: Any = document
     for depth, name in enumerate(keys):
-        slot: int | str = name
+        slot: Any = name
         if isinstance(holder, list):
             slot = _position(holder, name, f"--set {key}")
         elif not isinstance(holder, dict):

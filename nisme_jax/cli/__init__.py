@@ -1,0 +1,5 @@
+"""The `nisme` command."""
+
+from nisme_jax.cli.app import main
+
+__all__ = ["main"]

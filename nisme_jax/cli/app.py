@@ -1,0 +1,190 @@
+"""The commands and their arguments. Nothing here loads JAX until a command runs."""
+
+import enum
+import io
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from nisme_jax.cli.console import say
+from nisme_jax.cli.process import prepare_process
+from nisme_jax.errors import InputError
+
+app = typer.Typer(
+    help="Find sensor, actuator and switching attacks in recordings of a plant.",
+    epilog="Start with `nisme demo`, or with `nisme init` for a plant of your own.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+
+class Format(enum.StrEnum):
+    csv = "csv"
+    parquet = "parquet"
+
+
+def _output(metavar: str, text: str) -> Any:
+    return typer.Option("-o", "--output", metavar=metavar, help=text)
+
+
+ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="The plant's TOML config.")]
+Traces = Annotated[
+    list[Path], typer.Argument(metavar="TRACE", help="Recordings.", readable=False)
+]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a config key. Repeatable."),
+]
+Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Of the simulated noise.")]
+Report = Annotated[bool, typer.Option(help="Write report.html.")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"nisme-jax {version('nisme-jax')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(
+    output: Annotated[Path, _output("DIR", "Where to write.")] = Path("nisme-demo"),
+    seed: Seed = 0,
+    report: Report = True,
+    overrides: Overrides = None,
+) -> None:
+    """Simulate an attack on the 68-bus grid, estimate it, and report."""
+    _run("demo", output, seed, report, overrides or [])
+
+
+@app.command()
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write.")] = Path("."),
+) -> None:
+    """Write a starter config, model and trace that run as they are."""
+    _run("init", folder)
+
+
+@app.command()
+def simulate(
+    config: ConfigPath,
+    output: Annotated[Path, _output("TRACE.csv", "The truth goes beside it, in TRACE_truth.csv.")],
+    seed: Seed = 0,
+    overrides: Overrides = None,
+) -> None:
+    """Simulate the config's [simulation] table."""
+    _run("simulate", config, overrides or [], output, seed)
+
+
+@app.command()
+def check(
+    config: ConfigPath,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    trace: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Take the time step and the inputs from a recording."),
+    ] = None,
+    dt: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="The time step; by default simulation.dt."),
+    ] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Say what this model can and cannot detect."""
+    _run("check", config, overrides or [], as_json, trace, dt)
+
+
+@app.command()
+def tune(
+    config: ConfigPath,
+    traces: Traces,
+    output: Annotated[Path, _output("TUNED.toml", "The complete config to write.")],
+    truth: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="Fit to known states and attacks. One for each trace."),
+    ] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Fit the noise, and chosen parameters, to recordings."""
+    _run("tune", config, overrides or [], traces, output, truth or [])
+
+
+@app.command()
+def estimate(
+    config: ConfigPath,
+    traces: Traces,
+    output: Annotated[Path, _output("DIR", "With several traces: DIR/<stem>/ for each.")],
+    overrides: Overrides = None,
+    format: Annotated[Format, typer.Option(help="Of the estimates.")] = Format.csv,
+    report: Report = True,
+    truth: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="To show in the report; by default TRACE_truth.csv."),
+    ] = None,
+    fresh: Annotated[
+        bool, typer.Option("--fresh", help="Neither resume nor skip finished traces.")
+    ] = False,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+) -> None:
+    """Find the attacks in recordings, and the true state.
+
+    If it is stopped, the same command goes on from where it was.
+    """
+    choices = {"format": format.value, "report": report, "truth": truth, "fresh": fresh}
+    _run("estimate", config, overrides or [], traces, output, scheduler, choices)
+
+
+def _run(command: str, *arguments: Any) -> None:
+    """Carry out a command, and turn how it ends into an exit status."""
+    again = " Run the same command to go on." if command in ("estimate", "demo") else ""
+    try:
+        prepare_process()
+        from nisme_jax.cli import commands
+
+        status = getattr(commands, command)(*arguments) or 0
+        sys.stdout.flush()
+    except InputError as error:
+        say(f"Error: {error}")
+        status = 2
+    except KeyboardInterrupt:
+        say(f"Stopped.{again}")
+        status = 1
+    except BrokenPipeError:  # as in `nisme check CONFIG | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = 1
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        say(f"Error: {place}{error.strerror or error}. Mend that first.{again}")
+        status = 1
+    raise typer.Exit(status)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line. Returns 0 when done, 2 for bad input and 1 for anything else."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        app(args=arguments, prog_name="nisme")
+    except SystemExit as end:
+        return end.code if isinstance(end.code, int) else 1
+    return 0

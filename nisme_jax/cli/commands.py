@@ -1,0 +1,183 @@
+"""What each command does. Each imports only the job that it needs, to start quickly."""
+
+import glob
+import math
+import os
+import shlex
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+from nisme_jax.cli.console import printable, progress, say
+from nisme_jax.errors import InputError
+from nisme_jax.io.config import Config, load_config
+from nisme_jax.io.config.schema import located
+from nisme_jax.io.results.files import check_outputs, make_folder, write_whole
+from nisme_jax.io.results.summary import to_json
+from nisme_jax.io.results.tables import in_chunks, trace_columns, truth_path, write_table
+from nisme_jax.io.traces import open_trace, read_truth
+
+_HERE = Path(__file__).parent
+_SIMULATED = (".csv", ".tsv", ".txt", ".parquet")
+
+
+def demo(folder: Path, seed: int, report: bool, overrides: Sequence[str]) -> int:
+    # A wheel carries the config beside this file; a clone has it in configs/.
+    places = (_HERE / "ieee68.toml", _HERE.parents[1] / "configs" / "ieee68.toml")
+    config = _load(next(filter(Path.exists, places), places[0]), overrides)
+    trace, copy = folder / "ieee68.csv", folder / "ieee68.toml"
+    say("Simulating attacks on the IEEE 68-bus grid.")
+    _write_simulation(config, trace, seed)
+    if not copy.exists():
+        write_whole(copy, config.text)
+    about = "The IEEE 68-bus grid. The recording and its attacks are simulated."
+    return _estimate(config, [trace], folder, None, {"report": report, "about": about})
+
+
+def init(folder: Path) -> None:
+    config, model, trace = (folder / name for name in ("config.toml", "model.py", "trace.csv"))
+    for path in (config, model, trace, truth_path(trace)):
+        if os.path.lexists(path):
+            raise InputError(f"{path} exists already. Name a new folder: nisme init my-plant")
+    make_folder(folder)
+    for path in (config, model):
+        write_whole(path, (_HERE / "starter" / f"{path.name}.in").read_text(encoding="utf-8"))
+    _write_simulation(_load(config, []), trace, seed=0)
+    print(f"Wrote {config}, {model}, and a simulated {trace} with its truth. Next:")
+    print("  nisme", shlex.join(["check", str(config)]))
+    print(
+        "  nisme", shlex.join(["estimate", str(config), str(trace), "-o", str(folder / "results")])
+    )
+
+
+def simulate(path: Path, overrides: Sequence[str], output: Path, seed: int) -> None:
+    config = _load(path, overrides)
+    if "simulation" not in config.document:
+        say(
+            "The config has no [simulation] table, so this run has 1,000 rows and no attack. "
+            "docs/config.md shows how to set inputs and attacks."
+        )
+    rows = _write_simulation(config, output, seed)
+    print(printable(f"Wrote {rows:,} simulated rows to {output}, and {truth_path(output)}."))
+
+
+def check(
+    path: Path, overrides: Sequence[str], as_json: bool, trace: Path | None, dt: float | None
+) -> None:
+    from nisme_jax import analysis
+
+    if dt is not None and not 0 < dt < math.inf:
+        raise InputError(f"--dt is {dt}. Give a positive number of seconds.")
+    config = _load(path, overrides)
+    with ExitStack() as stack, redirect_stdout(sys.stderr):
+        recording = _open(stack, config, trace) if trace else None
+        dt = dt if dt or trace else config.scenario.dt
+        found = analysis.check(config.problem, config.options, recording, dt=dt)
+    print((to_json(found.to_dict()) if as_json else found.to_text()).rstrip())
+
+
+def tune(
+    path: Path,
+    overrides: Sequence[str],
+    traces: Sequence[Path],
+    output: Path,
+    truths: Sequence[Path],
+) -> None:
+    from nisme_jax.io.tuned import settings_of, write_tuned
+    from nisme_jax.tune import tune as fit
+
+    config, traces = _load(path, overrides), _expand(traces)
+    if truths and len(truths) != len(traces):
+        raise InputError(f"Give one --truth for each of the {len(traces)} traces, or none.")
+    for name in config.tune.params:
+        given = config.document["model"].get("params", {})
+        if name in given and name not in config.problem.model.params:
+            raise InputError(
+                f"{path}: tune.params: {name!r} cannot be fitted, because the model uses it in an "
+                "if, or with math or numpy. Use jax.numpy there."
+            )
+    with ExitStack() as stack:
+        recordings = [_open(stack, config, trace) for trace in traces]
+        read = [file for recording in recordings for file in recording.files]
+        check_outputs([output], [path, *config.files, *traces, *read, *truths])
+        known = [read_truth(truth, config.problem) for truth in truths] or None
+        make_folder(output.parent)
+        with progress() as advance:
+            tuned = fit(
+                config.problem,
+                recordings,
+                config.options,
+                settings_of(config),
+                truths=known,
+                progress=advance,
+            )
+    write_tuned(config, tuned, output)
+    for note in tuned.notes:
+        say(f"Warning: {note}")
+    print(f"{tuned.to_text().rstrip()}\n\nWrote {printable(str(output))}.")
+
+
+def estimate(
+    path: Path,
+    overrides: Sequence[str],
+    traces: Sequence[Path],
+    folder: Path,
+    scheduler: str | None,
+    choices: Mapping[str, Any],
+) -> int:
+    return _estimate(_load(path, overrides), _expand(traces), folder, scheduler, choices)
+
+
+def _estimate(
+    config: Config,
+    traces: Sequence[Path],
+    folder: Path,
+    scheduler: str | None,
+    choices: Mapping[str, Any],
+) -> int:
+    from nisme_jax.cli.estimates import estimate_batch, estimate_one
+    from nisme_jax.runs.publish import Job
+
+    job = Job(trace=traces[0], folder=folder, **choices)
+    if len(traces) == 1:
+        return estimate_one(config, job, scheduler)
+    return estimate_batch(config, traces, job, scheduler)
+
+
+def _load(path: Path, overrides: Sequence[str]) -> Config:
+    with redirect_stdout(sys.stderr):  # A model file may print, and standard output may be JSON.
+        return load_config(path, overrides)
+
+
+def _open(stack: ExitStack, config: Config, path: Path) -> Any:
+    trace = stack.enter_context(open_trace(path, config.problem.model, config.trace_format))
+    for note in trace.notes:
+        say(f"Warning: {note}")
+    return trace
+
+
+def _expand(traces: Sequence[Path]) -> list[Path]:
+    """Wildcards that the shell left alone, as on Windows or in quotes."""
+    found = []
+    for trace in traces:
+        matches = [] if os.path.lexists(trace) else sorted(glob.glob(str(trace), recursive=True))
+        found += [Path(match) for match in matches] or [trace]
+    return found
+
+
+def _write_simulation(config: Config, output: Path, seed: int) -> int:
+    from nisme_jax.simulate import simulate as run
+
+    check_outputs([output, truth_path(output)], [config.path, *config.files])
+    if output.suffix.lower() not in _SIMULATED:
+        raise InputError(f"-o {output}: end the name with one of {', '.join(_SIMULATED)}.")
+    with located(config.path):
+        trace, truth = run(config.problem, config.scenario, seed)
+        columns = trace_columns(trace, config.problem.model, config.trace_format)
+    make_folder(output.parent)
+    truth_path(output).unlink(missing_ok=True)  # An old truth must not outlive its trace.
+    write_table(output, in_chunks(columns), config.trace_format)
+    write_table(truth_path(output), in_chunks(truth))
+    return len(trace)

@@ -1,0 +1,51 @@
+"""summary.json: strict JSON, in which a number that is not finite is null."""
+
+import dataclasses
+import json
+import math
+import typing
+from typing import Any
+
+import numpy as np
+
+from nisme_jax.decision.verdict import Summary
+
+VERSION = 1
+
+
+def summary_to_json(summary: Summary, **more: Any) -> str:
+    return to_json({"version": VERSION, **more, **dataclasses.asdict(summary)})
+
+
+def summary_from_json(text: str) -> Summary:
+    """Raises `ValueError` if the text is damaged, or of another version."""
+    try:
+        record = json.loads(text)
+        if record["version"] != VERSION:
+            raise ValueError(f"it has version {record['version']}, not {VERSION}")
+        return _revived(Summary, record)
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"it is not a summary: {error!r}") from None
+
+
+def to_json(value: Any) -> str:
+    return json.dumps(_plain(value), indent=2, allow_nan=False) + "\n"
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _revived(kind: Any, value: Any) -> Any:
+    if dataclasses.is_dataclass(kind):
+        build: Any = kind
+        return build(**{f.name: _revived(f.type, value[f.name]) for f in dataclasses.fields(kind)})
+    if typing.get_origin(kind) is tuple:
+        return tuple(_revived(typing.get_args(kind)[0], entry) for entry in value)
+    return math.nan if kind is float and value is None else value
