@@ -1,0 +1,115 @@
+"""Writing a tuned problem back into the user's own config."""
+
+import os
+from collections.abc import Mapping, MutableMapping
+from copy import deepcopy
+from dataclasses import replace
+from functools import reduce
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import tomlkit
+from tomlkit.items import AoT, Array
+
+from nisme_jax.io.config import PATH_KEYS, Config
+from nisme_jax.io.config.document import parse
+from nisme_jax.io.results.files import make_folder, write_whole
+from nisme_jax.tuning.settings import TuneSettings
+
+if TYPE_CHECKING:
+    from nisme_jax.tuning.result import Tuned
+
+_LINE = 88
+
+
+def settings_of(config: Config) -> TuneSettings:
+    """The config's `[tune]` table, with `"auto"` read from the form of each covariance."""
+    settings = config.tune
+    forms: dict[str, Any] = {
+        key: ("scale", "diagonal", "full")[np.ndim(given)]
+        for key, given in config.document["noise"].items()
+        if getattr(settings, key) == "auto"
+    }
+    return replace(settings, **forms)
+
+
+def write_tuned(config: Config, tuned: "Tuned", path: str | os.PathLike[str]) -> None:
+    """Write `config`, with its overrides and the tuned values, so that it works from `path`.
+
+    Comments and layout are kept. The file appears whole or not at all.
+    """
+    path, wanted = Path(path).resolve(), deepcopy(config.document)
+    problem = {
+        "noise": tuned.problem.noise._asdict(),
+        "model": {"params": tuned.problem.model.params},
+    }
+    for key in tuned.keys:
+        *tables, name = key.split(".")
+        value = np.asarray(reduce(lambda table, step: table[step], tables, problem)[name])
+        holder = reduce(lambda table, step: table.setdefault(step, {}), tables, wanted)
+        if tables == ["noise"] and np.ndim(holder[name]) == 0 and value.ndim == 1:
+            value = value if np.ptp(value) else value[0]
+        holder[name] = _rounded(value)
+    for table, name in (key.split(".") for key in PATH_KEYS):
+        if name in wanted.get(table, {}):
+            wanted[table][name] = _rebased(wanted[table][name], config.path, path)
+
+    document = tomlkit.parse(config.text)
+    _update(document, parse(config.text), wanted)
+    text = tomlkit.dumps(document)
+    if parse(text) != wanted:  # a layout that tomlkit cannot edit: keep the comments above it
+        comments = [line for line in config.text.splitlines() if line.lstrip().startswith("#")]
+        text = "\n".join([*comments, tomlkit.dumps(wanted)])
+    make_folder(path.parent)
+    write_whole(path, text)
+
+
+def _rounded(value: np.ndarray) -> Any:
+    """Eight digits; all of them for a matrix, which rounding could make indefinite."""
+    if value.ndim > 1:
+        return value.tolist()
+    return np.array([float(f"{entry:.8g}") for entry in value.flat]).reshape(value.shape).tolist()
+
+
+def _rebased(given: str, old: Path, new: Path) -> str:
+    if Path(given).is_absolute() or given.startswith("~"):
+        return given
+    target = old.absolute().parent / given.replace("\\", "/")
+    target = target.parent.resolve() / target.name
+    try:
+        return Path(os.path.relpath(target, new.parent)).as_posix()
+    except ValueError:  # another drive
+        return target.as_posix()
+
+
+def _update(item: Any, old: Any, new: Any) -> None:
+    """Edit a table or a list from `old` to `new`, touching only what differs."""
+    if isinstance(new, Mapping):
+        for key in old.keys() - new.keys():
+            del item[key]
+    for key, value in new.items() if isinstance(new, Mapping) else enumerate(new):
+        known = not isinstance(new, Mapping) or key in old
+        if known and old[key] == value:
+            continue
+        if known and _alike(item[key], value):
+            _update(item[key], old[key], value)
+        else:
+            item[key] = _item(value)
+
+
+def _alike(item: Any, value: Any) -> bool:
+    if isinstance(value, list):
+        return isinstance(item, Array | AoT) and len(item) == len(value)
+    return isinstance(item, MutableMapping) and isinstance(value, Mapping)
+
+
+def _item(value: Any) -> Any:
+    """A long list, or a matrix, on several lines."""
+    if not isinstance(value, list) or len(str(value)) <= _LINE or isinstance(value[0], Mapping):
+        return value
+    array, count = tomlkit.array(), 1 if isinstance(value[0], list) else 6
+    for start in range(0, len(value), count):
+        array.add_line(*value[start : start + count], indent="  ")
+    array.add_line(indent="")
+    return array
