@@ -1,5 +1,9 @@
 """Matrix kernels. Small ones are unrolled, so that XLA fuses them instead of calling LAPACK."""
 
+from collections.abc import Callable
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
@@ -11,11 +15,9 @@ _FUSED_PRODUCT = 800
 
 def mm(a: Array, b: Array) -> Array:
     """The product of a matrix with a matrix or a vector."""
-    if b.ndim == 1:
-        return mm(a, b[:, None])[:, 0]
-    if not 0 < a.size * b.shape[1] <= _FUSED_PRODUCT:
+    if not 0 < a.size * (b.shape[1] if b.ndim > 1 else 1) <= _FUSED_PRODUCT:
         return jnp.matmul(a, b, precision="highest")
-    return (a[:, :, None] * b).sum(1)
+    return (a * b).sum(1) if b.ndim == 1 else (a[:, :, None] * b).sum(1)
 
 
 def gram(a: Float[Array, "m n"]) -> Float[Array, "n n"]:
@@ -36,30 +38,72 @@ def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """
     n, limits = len(matrix), jnp.finfo(matrix.dtype)
     eye = np.eye(n, dtype=matrix.dtype)
-    matrix = matrix * (1 + eye * (n + 4) * limits.eps) + eye * limits.tiny**0.5
-    if not 0 < n <= _UNROLLED:
-        return jnp.linalg.cholesky(matrix, symmetrize_input=False)
+    return _factor(matrix * (1 + eye * (n + 4) * limits.eps) + eye * limits.tiny**0.5)
+
+
+@jax.custom_jvp
+def _factor(matrix: Array) -> Array:
+    n = len(matrix)
+    if n > _UNROLLED:
+        return _lapack_factor(matrix)
     columns: list[Array] = []
     for j in range(n):
         column = matrix[:, j] - sum(done * done[j] for done in columns)
         columns.append(column * (np.arange(n) >= j) / jnp.sqrt(column[j]))
-    return jnp.stack(columns, 1)
+    return jnp.stack(columns, 1) if n else matrix
 
 
-def solve_lower(lower: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    """lower⁻¹ right."""
-    if not 0 < len(lower) <= _UNROLLED:
-        return solve_triangular(lower, right, lower=True)
-    rows: list[Array] = []
-    for i in range(len(lower)):
-        known = sum(lower[i, j] * done for j, done in enumerate(rows))
-        rows.append((right[i] - known) / lower[i, i])
-    return jnp.stack(rows)
+@_factor.defjvp
+def _factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    lower = _factor(*primals)
+    inverse, n = invert_lower(lower), len(lower)
+    inner = mm(mm(inverse, (tangents[0] + tangents[0].T) / 2), inverse.T)
+    return lower, mm(lower, inner * (np.tri(n) - np.eye(n) / 2).astype(lower.dtype))
 
 
+@jax.custom_jvp
 def invert_lower(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """lower⁻¹."""
-    return solve_lower(lower, jnp.eye(len(lower), dtype=lower.dtype))
+    """The inverse of a lower triangular matrix."""
+    n = len(lower)
+    if n > _UNROLLED:
+        return _lapack_invert(lower)
+    rows: list[Array] = []
+    for i, unit in enumerate(np.eye(n, dtype=lower.dtype)):
+        rows.append((unit - sum(lower[i, j] * done for j, done in enumerate(rows))) / lower[i, i])
+    return jnp.stack(rows) if n else lower
+
+
+@invert_lower.defjvp
+def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = invert_lower(*primals)
+    return inverse, -mm(mm(inverse, tangents[0]), inverse)
+
+
+def _one_at_a_time(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """`function`, which under `vmap` on a CPU calls LAPACK once for each matrix.
+
+    A batched LAPACK call in jaxlib waits for the thread pool that it runs on. Two at once
+    deadlock on a machine with few cores.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def batched(matrices: Array) -> Array:
+        if matrices.ndim == 2:
+            return function(matrices)
+        flat = matrices.reshape(-1, *matrices.shape[-2:])
+        results = jax.lax.platform_dependent(
+            flat, cpu=partial(jax.lax.map, function), default=jax.vmap(function)
+        )
+        return results.reshape(matrices.shape)
+
+    batched.def_vmap(lambda _size, _batched, matrices: (batched(matrices), True))
+    return batched
+
+
+_lapack_factor = _one_at_a_time(partial(jnp.linalg.cholesky, symmetrize_input=False))
+_lapack_invert = _one_at_a_time(
+    lambda lower: solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
+)
 
 
 def log_det(lower: Float[Array, "n n"]) -> Float[Array, ""]:
@@ -71,4 +115,6 @@ def diagonal(matrix: Array) -> Array:
     """The diagonal of a matrix; a vector is taken to be a diagonal already."""
     if matrix.ndim == 1:
         return matrix
+    if len(matrix) > _UNROLLED:
+        return matrix.diagonal()
     return (matrix * np.eye(len(matrix), dtype=matrix.dtype)).sum(1)

@@ -56,6 +56,8 @@ class Evidence(NamedTuple):
         past, past_variance: the whole attack at the row before, V1 d̂1 + V2 d̂2.
         direct_vague, past_vague: where the sensors present could not give those.
         delta, delta_root: (d̂1, d̂2) and a square root of their covariance.
+        delta_seen: the entries of δ that this row estimates.
+        volume: log|ΦᵀΦ|, the part of log N that depends on the attacks' units.
         blind: the mode could not be estimated on this row, and its covariance was widened.
         diverged: the step left the finite numbers, and the filter restarts from the initial state.
     """
@@ -74,6 +76,8 @@ class Evidence(NamedTuple):
     past_vague: Bool[Array, "p"]
     delta: Float[Array, "w"]
     delta_root: Float[Array, "w w"]
+    delta_seen: Bool[Array, "w"]
+    volume: Float[Array, ""]
     blind: Bool[Array, ""]
     diverged: Bool[Array, ""]
 
@@ -150,6 +154,8 @@ def nise_step(problem: Problem, mode: Bank, belief: Belief, row: Row) -> tuple[B
         past_vague=belief.vague | loads(mode.delayed, result.vague),
         delta=delta,
         delta_root=result.delta_root,
+        delta_seen=visible.seen,
+        volume=visible.log_det,
         blind=visible.blind & healthy,
         diverged=~healthy,
     )

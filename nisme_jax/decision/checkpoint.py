@@ -1,0 +1,46 @@
+"""A run's progress as plain arrays, which can be stored without pickling."""
+
+import json
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from nisme_jax.errors import InputError
+
+VERSION = 1
+
+
+def pack(progress: Any) -> dict[str, np.ndarray]:
+    """Nested named tuples of arrays, numbers and None, as named arrays."""
+    arrays: dict[str, np.ndarray] = {}
+
+    def outline(node: Any, path: str) -> Any:
+        if isinstance(node, tuple):
+            fields = node._asdict().items()  # type: ignore[attr-defined]
+            parts = {key: outline(value, f"{path}.{key}") for key, value in fields}
+            return {"type": type(node).__name__, "fields": parts}
+        if node is None or isinstance(node, int | float):
+            return node
+        arrays[path] = np.asarray(node)
+        return path
+
+    described = json.dumps({"version": VERSION, "progress": outline(progress, "run")})
+    return {**arrays, "outline": np.frombuffer(described.encode(), np.uint8)}
+
+
+def unpack(arrays: Mapping[str, np.ndarray], types: Iterable[type]) -> Any:
+    """The reverse of `pack`; `types` are the named tuples that may occur."""
+    described, known = json.loads(arrays["outline"].tobytes()), {t.__name__: t for t in types}
+    if described["version"] != VERSION:
+        raise InputError(
+            f"the checkpoint has version {described['version']}, and this release reads version "
+            f"{VERSION}. Upgrade nisme-jax, or delete the checkpoint to start again."
+        )
+
+    def build(node: Any) -> Any:
+        if isinstance(node, dict):
+            return known[node["type"]](**{key: build(v) for key, v in node["fields"].items()})
+        return np.array(arrays[node]) if isinstance(node, str) else node
+
+    return build(described["progress"])

@@ -1,0 +1,53 @@
+"""Spreading the leading axis of arrays over the local devices."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+AXIS = "devices"
+SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
+
+
+def local_devices() -> list[Any]:
+    """The local devices of the platform that JAX computes on by default."""
+    default = jax.config.jax_default_device
+    return jax.local_devices(backend=getattr(default, "platform", default))
+
+
+def mesh_for(count: int) -> Mesh:
+    """The most devices that divide `count` items evenly."""
+    devices = local_devices()
+    used = max(size for size in range(1, len(devices) + 1) if count % size == 0)
+    return Mesh(np.array(devices[:used]), (AXIS,))
+
+
+def padded_indices(count: int) -> np.ndarray:
+    """0 to `count`, with the last repeated until the devices share them evenly."""
+    devices = min(len(local_devices()), count)
+    return np.minimum(np.arange(-(-count // devices) * devices), count - 1)
+
+
+def spread(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
+    """Run `function(split, whole) -> (split, whole)` on each device's share of `split`."""
+    specs = (SPLIT, WHOLE)
+    return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False)
+
+
+def place(tree: Any, mesh: Mesh, spec: PartitionSpec = SPLIT) -> Any:
+    """`tree` on the devices of `mesh`, as `spread` takes and returns it."""
+    return jax.device_put(tree, NamedSharding(mesh, spec))
+
+
+def merge(tree: Any) -> Any:
+    """Inside `spread`: combine arrays that are zero on all devices but one."""
+
+    def total(leaf: jax.Array) -> jax.Array:
+        if leaf.dtype == bool:
+            return jax.lax.psum(leaf.astype(jnp.int32), AXIS) > 0
+        return jax.lax.psum(leaf, AXIS)
+
+    return jax.tree.map(total, tree)

@@ -1,0 +1,269 @@
+"""The bank with shared and held gains, a block of rows at a time.
+
+A block runs on the gains it inherits if they have settled, its steps and sensors are theirs, and
+the Jacobians pass the test on every row. Otherwise it runs again with new gains on each row.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float, Int
+
+from nisme_jax.filter.base import TOLERANCE, Basis, same_timing
+from nisme_jax.filter.choice import Ballot, Chosen, choose
+from nisme_jax.filter.devices import AXIS, merge, spread
+from nisme_jax.filter.group import Gains, Means, Spreads, Trail, follow, group_memory, refresh
+from nisme_jax.filter.linalg import mm
+from nisme_jax.filter.nise import Evidence, initial_root, nise_init
+from nisme_jax.filter.plan import Plan, prepare
+from nisme_jax.model.problem import Problem, wrap
+from nisme_jax.model.trace import Row, row_at
+
+__all__ = ["prepare"]
+
+BLOCK = 16
+
+
+class Shared(NamedTuple):
+    """The groups' filters, stacked, with the gains of their last row."""
+
+    means: Means
+    spreads: Spreads
+    gains: Gains
+    memory: Float[Array, "groups"]
+
+
+class Outcome(NamedTuple):
+    """Of each block: whether it ran, whether with new gains, and its two errors."""
+
+    done: Bool[Array, ""]
+    fresh: Bool[Array, ""]
+    drift: Float[Array, ""]
+    leak: Float[Array, ""]
+
+
+class Scores(NamedTuple):
+    """The parts of `Evidence` that a loss needs, for each step and mode."""
+
+    log_likelihood: Float[Array, "steps modes"]
+    volume: Float[Array, "steps modes"]
+    chi2: Float[Array, "steps modes"]
+    dof: Float[Array, "steps modes"]
+    delta: Float[Array, "steps modes w"]
+    delta_variance: Float[Array, "steps modes w"]
+    delta_seen: Bool[Array, "steps modes w"]
+
+
+@jax.jit
+def start_shared(problem: Problem, plan: Plan, row: Row) -> Shared:
+    """The groups at the first row. Their gains are placeholders that have not settled."""
+    mean, lower = jnp.asarray(problem.initial.mean), initial_root(problem)
+    (groups, n, r), (p, w) = plan.basis.columns.shape, plan.bank.direct.shape[2:]
+
+    def one(mode: Any) -> tuple[Array, Array, Array]:
+        belief = nise_init(problem, mode, row, mean, lower)
+        sd = jnp.sqrt(jax.lax.stop_gradient(belief.root[n:] ** 2).sum(1))
+        return belief.direct, jnp.zeros((r + p, r + w)).at[r:, 0].set(sd), belief.vague
+
+    direct, roots, vague = jax.vmap(jax.vmap(one))(plan.bank)
+    offsets = jnp.zeros((groups, r, direct.shape[1]))
+    means = Means(jnp.tile(mean, (groups, 1)), jnp.zeros((groups, p)), offsets, direct.mT)
+    spreads = Spreads(jnp.tile(lower, (groups, 1, 1)), roots, vague)
+    return unsettled(problem, plan, means, spreads, row)
+
+
+def unsettled(problem: Problem, plan: Plan, means: Means, spreads: Spreads, row: Row) -> Shared:
+    """Filters whose next block computes new gains."""
+    shapes = _refresh.eval_shape(problem, plan.bank, plan.basis, means, spreads, row)[1]
+    gains = jax.tree.map(lambda s: jnp.ones(s.shape, s.dtype), shapes)
+    return Shared(means, spreads, gains, jnp.ones(len(means.anchor)))
+
+
+_refresh = jax.jit(jax.vmap(refresh, (None, 0, 0, 0, 0, None)))
+_follow = jax.jit(jax.vmap(follow, (None, 0, 0, 0, 0, None, None)))
+
+
+def _block(
+    problem: Problem,
+    plan: Plan,
+    state: Shared,
+    rows: Row,
+    turns: Int[Array, "rows"],
+    valid: Bool[Array, "rows"],
+    worst: Callable[[Array], Array],
+    finish: Callable[[Trail, Spreads, Any], Any],
+) -> tuple[Shared, Outcome, Any]:
+    """`worst` is the maximum over devices. `finish` reduces the rows' trails, spreads and doubts;
+    the last two have one row when they are held."""
+    bank, basis = plan.bank, plan.basis
+
+    def error(values: Array, memory: Array) -> Array:
+        scaled = jnp.nan_to_num(values * memory, nan=jnp.inf)
+        return worst(jnp.where(valid[:, None], scaled, 0).max())
+
+    def drift(trail: Trail, memory: Array) -> Array:
+        return error(trail.drift + 0 * trail.log_likelihood.sum(2), memory)
+
+    def hold(state: Shared) -> tuple[Means, Array, Any]:
+        def one(means: Means, step: tuple[Row, Array]) -> tuple[Means, Trail]:
+            trail = _follow(problem, bank, basis, means, state.gains, *step)
+            return trail.means, trail
+
+        means, trail = jax.lax.scan(one, state.means, (rows, turns))
+        fixed = jax.tree.map(lambda leaf: leaf[None], (_thin(state.spreads), state.gains.doubts))
+        return means, drift(trail, state.memory), finish(trail, *fixed)
+
+    def renew(state: Shared) -> tuple[Shared, Outcome, Any]:
+        @jax.checkpoint
+        def one(state: Shared, step: tuple[Row, Array]) -> tuple[Shared, Any]:
+            spreads, gains = _refresh(problem, bank, basis, state.means, state.spreads, step[0])
+            trail = _follow(problem, bank, basis, state.means, gains, *step)
+            kept = trail, _thin(spreads), gains.doubts, gains.leak
+            return Shared(trail.means, spreads, gains, state.memory), kept
+
+        state, (trail, spreads, doubts, leak) = jax.lax.scan(one, state, (rows, turns))
+        memory = jax.vmap(group_memory)(bank, *jax.lax.stop_gradient((state.spreads, state.gains)))
+        outcome = Outcome(valid[0], valid[0], drift(trail, memory), error(leak, memory))
+        return state._replace(memory=memory), outcome, finish(trail, spreads, doubts)
+
+    timing = jax.vmap(same_timing, (None, 0, None))(problem, state.gains.base, rows) | ~valid
+    settled = timing.all() & (state.gains.change * state.memory <= TOLERANCE / 3).all()
+    held = jax.jit(jax.checkpoint(hold))
+    nothing = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), held.eval_shape(state))
+    skip = worst(1.0 * ~settled) > 0
+    means, held_drift, result = jax.lax.cond(skip | ~valid[0], lambda _: nothing, held, state)
+    outcome = Outcome(valid[0], jnp.array(False), held_drift, 0 * held_drift)
+    return jax.lax.cond(
+        valid[0] & (skip | (held_drift > TOLERANCE)),
+        jax.checkpoint(renew),
+        lambda state: (state._replace(means=_where(valid[0], means, state.means)), outcome, result),
+        state,
+    )
+
+
+def _thin(spreads: Spreads) -> Spreads:
+    """`spreads` with the attack-free variances in place of their root."""
+    return spreads._replace(base=(spreads.base**2).sum(-1))
+
+
+def _where(condition: Array, yes: Any, no: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def _evidence(
+    problem: Problem, basis: Basis, trail: Trail, spreads: Spreads, doubts: Any, index: Array
+) -> Evidence:
+    """One filter's evidence on each row; `index` counts through the groups' modes."""
+    r, count = trail.means.offsets.shape[2:]
+
+    def one(row: Array, group: Array, mode: Array) -> Evidence:
+        at = jnp.minimum(row, len(spreads.base) - 1)
+        doubt = jax.tree.map(lambda leaf: leaf[at, group, mode], doubts)
+        root, columns = spreads.roots[at, group, mode], basis.columns[group]
+        away = mm(columns, trail.means.offsets[row, group, :, mode])
+        return Evidence(
+            log_likelihood=trail.log_likelihood[row, group, mode],
+            chi2=trail.chi2[row, group, mode],
+            dof=doubt.dof,
+            innovation=trail.innovation[row, group],
+            state=wrap(problem.model, problem.model.states, trail.means.anchor[row, group] + away),
+            state_variance=spreads.base[at, group] + (mm(columns, root[:r]) ** 2).sum(1),
+            direct=trail.means.direct[row, group, :, mode],
+            direct_variance=(root[r:] ** 2).sum(1),
+            direct_vague=spreads.vague[at, group, mode],
+            past=trail.past[row, group, :, mode],
+            past_variance=doubt.past_variance,
+            past_vague=doubt.past_vague,
+            delta=trail.delta[row, group, :, mode],
+            delta_root=doubt.delta_root,
+            delta_seen=doubt.delta_seen,
+            volume=doubt.volume,
+            blind=doubt.blind,
+            diverged=jnp.array(False),
+        )
+
+    return jax.vmap(one)(jnp.arange(len(index)), index // count, index % count)
+
+
+def _in_blocks(tree: Any, size: int) -> Any:
+    return jax.tree.map(lambda leaf: leaf.reshape(len(leaf) // size, size, *leaf.shape[1:]), tree)
+
+
+def _in_rows(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), tree)
+
+
+@partial(jax.jit, static_argnames="mesh")
+def run_shared(
+    problem: Problem,
+    plan: Plan,
+    state: Shared,
+    ballot: Ballot,
+    rows: Row,
+    span: Any,
+    mesh: Mesh,
+) -> tuple[Shared, tuple[Ballot, Chosen, Outcome]]:
+    """Step through `rows`, whole blocks of them; `span` is (the first's number, how many count)."""
+
+    def on_device(split: Any, whole: Any) -> tuple[Shared, tuple[Ballot, Chosen, Outcome]]:
+        (plan, state), (problem, ballot, rows, span) = split, whole
+        index = jnp.arange(len(rows.time))
+
+        def body(carry: tuple[Shared, Ballot], block: Any) -> Any:
+            def finish(trail: Trail, spreads: Spreads, doubts: Any) -> tuple[Ballot, Chosen]:
+                scores = trail.log_likelihood.reshape(BLOCK, -1)
+                blind = jnp.broadcast_to(doubts.blind.reshape(len(doubts.blind), -1), scores.shape)
+                pick = partial(_evidence, problem, plan.basis, trail, spreads, doubts)
+                return choose(carry[1], scores, blind, block[2], pick)
+
+            worst = partial(jax.lax.pmax, axis_name=AXIS)
+            state, outcome, (ballot, chosen) = _block(
+                problem, plan, carry[0], *block, worst, finish
+            )
+            return (state, _where(outcome.done, ballot, carry[1])), (chosen, outcome)
+
+        blocks = _in_blocks((rows, span[0] + index, index < span[1]), BLOCK)
+        (state, ballot), (chosen, outcome) = jax.lax.scan(body, (state, ballot), blocks)
+        chosen = _in_rows(chosen)
+        return state, (ballot, chosen._replace(evidence=merge(chosen.evidence)), outcome)
+
+    return spread(on_device, mesh)(
+        (plan._replace(slot=None, tied=None), state), (problem, ballot, rows, span)
+    )
+
+
+def log_likelihoods(problem: Problem, plan: Plan, rows: Row) -> tuple[Scores, Array]:
+    """Every mode's scores, and whether the error tests passed. It can be differentiated.
+
+    Memory under `jax.grad` grows with the square root of the number of rows.
+    """
+    steps = len(rows.time) - 1
+    inner = int(np.ceil((steps / BLOCK) ** 0.5))
+    index = jnp.arange(-(-steps // (inner * BLOCK)) * inner * BLOCK)
+    padded = row_at(jax.tree.map(jnp.asarray, rows), jnp.minimum(index + 1, steps))
+
+    def finish(trail: Trail, _: Spreads, doubts: Any) -> Scores:
+        variance = (doubts.delta_root**2).sum(-1)
+        parts = trail.log_likelihood, doubts.volume, trail.chi2, doubts.dof, trail.delta.mT
+        flat = (
+            jax.lax.collapse(p, 1, 3)[:, plan.slot] for p in (*parts, variance, doubts.delta_seen)
+        )
+        return Scores(*(jnp.broadcast_to(part, (BLOCK, *part.shape[1:])) for part in flat))
+
+    @jax.checkpoint
+    def body(state: Shared, block: Any) -> Any:
+        state, outcome, scores = _block(problem, plan, state, *block, lambda x: x, finish)
+        return state, (scores, jnp.maximum(outcome.drift, outcome.leak))
+
+    _, (scores, errors) = jax.lax.scan(
+        jax.checkpoint(partial(jax.lax.scan, body)),
+        start_shared(problem, plan, row_at(rows, 0)),
+        _in_blocks(_in_blocks((padded, index, index < steps), BLOCK), inner),
+    )
+    scores = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 3)[:steps], scores)
+    return scores, (errors.max() <= TOLERANCE) & ~plan.tied

@@ -1,0 +1,65 @@
+"""Checks that a problem and a recording can be run together."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nisme_jax.errors import InputError
+from nisme_jax.model.plant import Model
+from nisme_jax.model.problem import Problem
+from nisme_jax.model.trace import Recording, Trace
+
+
+def validate(problem: Problem, recording: Recording) -> None:
+    """Raise `InputError` for what would otherwise fail obscurely, or silently, in the filter."""
+    if isinstance(recording, Trace):
+        _check_trace(problem, recording)
+    if len(recording) < 2:
+        raise InputError(f"the trace has {len(recording)} row(s). Give at least 2.")
+    model = problem.model
+    x, u, switches = (np.zeros(len(n)) for n in (model.states, model.inputs, model.switches))
+    for key, function, kind, noises in (
+        ("dynamics", model.dynamics, "states", model.process_noises),
+        ("measurement", model.measurement, "outputs", model.measurement_noises),
+    ):
+        extra, size = [np.zeros(noises)] if noises else [], len(getattr(model, kind))
+        call = partial(_call, function)
+        shape = jax.eval_shape(call, model, x, u, switches, 0.0, *extra).shape
+        if shape != (size,):
+            raise InputError(
+                f"model.{key} returns shape {shape}. Make it ({size},): one entry for each of "
+                f"model.{kind}."
+            )
+
+
+def _call(function: Callable[..., Any], model: Model, *arguments: Any) -> jax.Array:
+    return jnp.atleast_1d(jnp.asarray(function(*arguments[:4], model.params, *arguments[4:])))
+
+
+def _check_trace(problem: Problem, trace: Trace) -> None:
+    if trace.time.ndim != 1:
+        raise InputError(f"trace.time has shape {trace.time.shape}. Give one time for each row.")
+    for key in ("inputs", "outputs"):
+        table, names = getattr(trace, key), getattr(problem.model, key)
+        if table.shape != (len(trace), len(names)):
+            raise InputError(
+                f"trace.{key} has shape {table.shape}. Make it {(len(trace), len(names))}: a row "
+                f"for each time and a column for each of model.{key}."
+            )
+        bad = np.isinf(table) if key == "outputs" else ~np.isfinite(table)
+        if bad.any():
+            row, column = np.argwhere(bad)[0]
+            cure = "Use NaN for a missing sample." if key == "outputs" else "Inputs must be known."
+            raise InputError(
+                f"trace.{key}, row {row}, column {names[column]!r}: {table[row, column]}. {cure}"
+            )
+    wrong = ~np.isfinite(trace.time) | ~(np.diff(trace.time, prepend=-np.inf) > 0)
+    if wrong.any():
+        raise InputError(
+            f"trace.time, row {wrong.argmax()}: {trace.time[wrong.argmax()]} is not later than "
+            "the row before. Sort the rows and remove repeats."
+        )
