@@ -58,6 +58,9 @@ class Dates:
         if (other := zones != self.zone).any():
             cure = "Give every row an offset such as +01:00, or none."
             raise refuse(other.arg_true()[0], f"states its zone unlike the first row. {cure}")
+        late = (parts["hour"].cast(pl.Int64) > 24) & (parts["date"] != "")
+        if late.any():
+            raise refuse(late.arg_true()[0], "is not a time of day. Correct the hour.")
         clock = _nanoseconds(parts)
         if self.patterns == [""]:
             if (short := parts["second"].is_null()).any():
@@ -85,7 +88,7 @@ class Dates:
                 raise refuse(
                     start,
                     "is not a time in a known form, or not in the form of the rows before. Write "
-                    "it as 2024-03-31 14:05:00.25, or give the date's pattern in trace.date_format.",
+                    "it as 2024-03-31 14:05:00.25, or give its pattern in trace.date_format.",
                 )
         self.patterns = list(readings)
         days = np.array(list(readings.values()))

@@ -5,7 +5,7 @@ import gzip
 import io
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from nisme_jax.errors import InputError
 from nisme_jax.io.traces.table import reading
@@ -34,16 +34,15 @@ def find_encoding(path: Path, given: str | None = None) -> str:
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 20:
         return "utf-16-be" if even > odd else "utf-16-le"
-    if even or odd:
+    if even + odd > 2:
         raise InputError(
             "it is neither text nor a known format. "
             "Save it as CSV, Parquet, xlsx, NPZ, MATLAB .mat or COMTRADE."
         )
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return GUESSED_PAGE
-    return "utf-8"
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
+    bad = text.count("\ufffd")
+    good = len(text) - len(text.encode("ascii", "ignore")) - bad
+    return GUESSED_PAGE if bad > good else "utf-8"
 
 
 def read_lines(path: Path, encoding: str) -> Iterator[str]:
@@ -58,7 +57,7 @@ def read_lines(path: Path, encoding: str) -> Iterator[str]:
             yield line
 
 
-def _open(path: Path) -> IO[bytes] | Any:
+def _open(path: Path) -> Any:
     with path.open("rb") as file:
         packed = file.read(2) == b"\x1f\x8b"
     return gzip.open(path) if packed else path.open("rb")

@@ -4,16 +4,17 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from nisme_jax.io.traces.names import candidates
+from nisme_jax.io.traces.names import TIME_UNITS, candidates
 
 HEAD_ROWS = 1000
+COMMENT = re.compile(r'(?i)"?(?:#+(?!#|N/A|NA\b|DIV/0|VALUE!|NUM!|REF!|NAME\?|NULL!)|%+|//)')
 _NUMBER = re.compile(r"[-+−]?[\d.,]*\d[.,]?(?:[eE][-+]?\d+)?")
 
 
 class Header(NamedTuple):
     """A row that may be the header, split in one of the ways that it could be."""
 
-    index: int
+    position: int
     names: list[str]
     separator: str = ""
     commented: bool = False
@@ -36,15 +37,23 @@ def is_units(cells: Sequence[str], names: Sequence[str], wanted: Mapping[str, st
     """Whether a row under the header holds units or descriptions rather than data."""
     found = candidates(names, wanted)
     used = {key: cells[at[0]].strip() for key, at in found.items() if at[0] < len(cells)}
-    if re.fullmatch(r"(?:.*\d[-:/.].*|[-+.,\d]+(?:[eE].*)?)", used.get("time", "")[:60]):
+    if re.fullmatch(r"(?:.*\d[-:/.].*|[-+.,]*\d[.,\d]*(?:[eE].*)?)", used.get("time", "")[:60]):
         return False
     return not any(_NUMBER.fullmatch(cell[:60]) and cell != "1" for cell in used.values())
 
 
 def merge_units(rows: Sequence[Sequence[str]], width: int) -> list[str]:
-    """Each column's first unit in the rows under the header, without brackets or rules."""
+    """Each column's unit in the rows under the header: a unit of time, or else the first."""
     units = [""] * width
     for row in rows:
         for position, cell in enumerate(row[:width]):
-            units[position] = units[position] or cell.strip(" \t()[]-=")
+            unit = cell.strip(" \t\n#()[]-=")
+            if not units[position] or unit in TIME_UNITS:
+                units[position] = unit
     return units
+
+
+def commented_units(cells: Sequence[str], width: int) -> list[list[str]]:
+    """The comment just under the header, as a row of units if it is one."""
+    units = merge_units([cells], width)
+    return [units] if len(cells) == width and any(unit in TIME_UNITS for unit in units) else []

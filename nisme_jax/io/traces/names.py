@@ -120,7 +120,9 @@ def locate(
                 "Give each its exact header under trace.columns."
             )
     dates = [i for i, header in spare.items() if fold(split_unit(header)[0]) == "date"]
-    return {key: found[key][0] for key in wanted if key in found} | {DATE: i for i in dates[:1]}
+    return {key: found[key][0] for key in wanted if key in found} | (
+        {DATE: dates[0]} if dates else {}
+    )
 
 
 def _time_word(header: str) -> str:

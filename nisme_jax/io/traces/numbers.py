@@ -16,8 +16,9 @@ _OTHER = {".": ",", ",": "."}
 class Numbers:
     """Reads one file's numbers, and keeps to one decimal mark from its first batch to its last."""
 
-    def __init__(self, format: TraceFormat, separator: str | None) -> None:
+    def __init__(self, format: TraceFormat, separator: str | None, notes: list[str]) -> None:
         self.mark, self.separator = format.decimal, separator
+        self.notes, self.sure = notes, format.decimal is not None
         self.words = [*_MISSING, *(m.strip().lower() for m in format.missing if isinstance(m, str))]
         given = pl.Series(
             [str(m).strip().replace(",", ".") for m in format.missing], dtype=pl.String
@@ -31,7 +32,7 @@ class Numbers:
         if texts:
             values[texts] = self._from_text(rows, [columns[i] for i in texts])
         for i, cells in enumerate(columns):
-            if i not in texts:
+            if not is_text(cells):
                 values[i] = _typed(cells)
             if i and self.sentinels.size:
                 stored = np.float32 if cells.dtype == pl.Float32 else np.float64
@@ -40,7 +41,7 @@ class Numbers:
         return values.T
 
     def _from_text(self, rows: np.ndarray, columns: Sequence[pl.Series]) -> np.ndarray:
-        cells = pl.concat([c.cast(pl.String) for c in columns])
+        cells = pl.concat([c if c.dtype == pl.String else c.cast(pl.String) for c in columns])
 
         def refuse(index: int, message: str) -> InputError:
             column, row = divmod(index, len(rows))
@@ -66,6 +67,11 @@ class Numbers:
                     f"is not a number{f' with the decimal mark {self.mark!r}' * bool(self.mark)}. "
                     "Correct it, or list it in trace.missing if it means that there is no sample.",
                 )
+            other = _OTHER[self.mark or "."]
+            if not self.sure and (grouped := text.str.contains(other, literal=True)).any():
+                note = refuse(grouped.arg_true()[0], f"was read with {other!r} marking thousands.")
+                self.notes.append(f"{note} Set trace.decimal to confirm or change that.")
+                self.sure = True
         return values.to_numpy().reshape(len(columns), -1)
 
     def _tidy(self, cells: pl.Series) -> pl.Series:

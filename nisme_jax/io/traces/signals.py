@@ -40,7 +40,7 @@ def read_signals(
     units = [table.units[found[key]] if table.units else "" for key in keys]
     settings = [format.columns.get(key, Column()) for key in keys]
     _refuse_degrees(keys, headers, units, settings, model.angles)
-    numbers, times = Numbers(format, table.separator), None
+    numbers, times = Numbers(format, table.separator, notes), None
     for rows, columns in table.batches(list(found.values())):
         day = columns.pop() if DATE in found else None
         times = times or Times(columns[0], units[0], format, model.time == "discrete", notes)

@@ -15,6 +15,7 @@ from nisme_jax.io.traces.table import cell_error
 _NO_TIME = "there is no time. Give every row one, or remove the row."
 # Epoch times of the years 2001 to 2096 lie between 1e9 and 4e9 seconds.
 _EPOCH_UNITS = {"milliseconds": 1e12, "microseconds": 1e15, "nanoseconds": 1e18}
+_SERIAL_DAYS = (36_526, 730_486)  # 1 January 2000 in Excel and in MATLAB
 _SAYS_NO_UNIT = ("utc", "gmt", "epoch", "unix", "local", "time", "unit", "units")
 
 
@@ -91,6 +92,11 @@ class Times:
             if low <= first < 4 * low:
                 self.notes.append(f"column {self.name!r} was read as {unit} since 1970.")
                 return TIME_UNITS[unit]
+        if not self.counted and any(low <= first < low + 18_000 for low in _SERIAL_DAYS):
+            self.notes.append(
+                f"column {self.name!r} starts at {first:.8g} and was read as seconds. If it counts "
+                "days, as Excel and MATLAB do, set trace.columns.time.scale = 86400."
+            )
         if first >= 1e11:
             raise InputError(
                 f"column {self.name!r} starts at {first:.6g}, too large for seconds. "

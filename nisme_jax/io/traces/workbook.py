@@ -1,6 +1,9 @@
 """Spreadsheets: xlsx, xls and ods."""
 
+import re
+import zipfile
 from collections.abc import Iterator, Mapping, Sequence
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +12,24 @@ import polars as pl
 
 from nisme_jax.errors import InputError, suggest
 from nisme_jax.io.traces.format import TraceFormat
-from nisme_jax.io.traces.header import HEAD_ROWS, Header, best_header, is_units, merge_units
-from nisme_jax.io.traces.table import Batch, Table, check_loadable, optional_library, reading
+from nisme_jax.io.traces.header import (
+    COMMENT,
+    HEAD_ROWS,
+    Header,
+    best_header,
+    is_units,
+    merge_units,
+)
+from nisme_jax.io.traces.table import (
+    Batch,
+    Table,
+    check_loadable,
+    check_size,
+    optional_library,
+    reading,
+)
+
+MAX_SHEET_CELLS = 100_000_000
 
 
 def read_workbook(path: Path, wanted: Mapping[str, str], format: TraceFormat) -> Table:
@@ -19,6 +38,7 @@ def read_workbook(path: Path, wanted: Mapping[str, str], format: TraceFormat) ->
     check_loadable(path.stat().st_size)
     sheets = []
     with reading("a workbook"), path.open("rb") as file:
+        _check_extent(path)
         book = calamine.CalamineWorkbook.from_filelike(file)
         if format.sheet is not None and format.sheet not in book.sheet_names:
             choices = suggest(format.sheet, book.sheet_names)
@@ -40,6 +60,20 @@ def read_workbook(path: Path, wanted: Mapping[str, str], format: TraceFormat) ->
     return table
 
 
+def _check_extent(path: Path) -> None:
+    """The library holds a sheet's whole rectangle, even if its far corner is one stray cell."""
+    if not zipfile.is_zipfile(path):
+        return
+    with zipfile.ZipFile(path) as archive:
+        for name in archive.namelist():
+            with archive.open(name) as member:
+                corner = re.search(rb'dimension ref="\w+:([A-Z]+)(\d+)"', member.read(4096))
+            if corner:
+                columns = sum((letter - 64) * 26**i for i, letter in enumerate(corner[1][::-1]))
+                cure = "Delete the rows and columns beyond the data, or save it as CSV."
+                check_size(columns * int(corner[2]), MAX_SHEET_CELLS, "cells in a sheet", cure)
+
+
 def _possible_headers(rows: Sequence[Sequence[Any]]) -> Iterator[Header]:
     for index, row in enumerate(rows[:HEAD_ROWS]):
         if any(isinstance(cell, str) and cell for cell in row):
@@ -48,7 +82,7 @@ def _possible_headers(rows: Sequence[Sequence[Any]]) -> Iterator[Header]:
 
 def _sheet_table(rows: Sequence[Sequence[Any]], header: Header, wanted: Mapping[str, str]) -> Table:
     names, units = header.names, list[list[str]]()
-    data = [i for i in range(header.index + 1, len(rows)) if _is_data(rows[i], names)]
+    data = [i for i in range(header.position + 1, len(rows)) if _is_data(rows[i], names)]
     for index in data[:3]:
         if not is_units(cells := [_text(cell) for cell in rows[index]], names, wanted):
             break
@@ -65,7 +99,9 @@ def _sheet_table(rows: Sequence[Sequence[Any]], header: Header, wanted: Mapping[
 
 def _is_data(row: Sequence[Any], names: list[str]) -> bool:
     first = next((cell for cell in row if _text(cell)), "#")
-    return not isinstance(first, str) or not (first[0] == "#" or list(map(_text, row)) == names)
+    return not isinstance(first, str) or not (
+        COMMENT.match(first.strip()) or list(map(_text, row)) == names
+    )
 
 
 def _column(name: str, cells: list[Any]) -> pl.Series:
@@ -73,7 +109,7 @@ def _column(name: str, cells: list[Any]) -> pl.Series:
     kinds = {type(cell) for cell in cells if cell != ""}
     if kinds <= {float, int}:
         return pl.Series(name, [None if c == "" else float(c) for c in cells], dtype=pl.Float64)
-    if all(kind.__name__ == "timedelta" for kind in kinds):
+    if kinds == {timedelta}:
         return pl.Series(name, [None if c == "" else c for c in cells], dtype=pl.Duration)
     return pl.Series(name, [_text(cell) or None for cell in cells], dtype=pl.String)
 

@@ -1,0 +1,67 @@
+"""The MATPOWER reader, on a network small enough to work out by hand."""
+
+import numpy as np
+import pytest
+from scipy.io import savemat
+
+from nisme_jax.errors import InputError
+from nisme_jax.io.matpower import read_case
+
+CASE = """function mpc = small
+% Réseau; mpc.bus = [9];
+mpc.bus = [
+    1  3 0 0 0 0 1 1.1  0 345;  % slack
+    20 1 0 0 0 0 1 1   -9 345
+    7  2 0 0 0 0 1 ...
+         1 0 345;
+    8  4 0 0 0 0 1 1    0 345;
+];
+mpc.gen = [1, 0, 0, Inf, -Inf, 1, 100, 1; 7, 0, 0, 0, 0, 1, 100, 0];
+mpc.branch = [
+    1  20 0 0.5  0 0 0 0 0 0 1;
+    20 1  0 0.25 0 0 0 0 0 0 1;
+    20 7  0 0.1  0 0 0 0 2 0 1;
+    1  7  0 0.1  0 0 0 0 0 0 0;
+    7  8  0 0.1  0 0 0 0 0 0 1;
+];
+%{
+mpc.gen = [20 0 0 0 0 1 100 1];
+%}
+mpc.gencost = [2 0 0 3 0.1 5 150];
+mpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3;
+"""
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+def test_a_case_gives_its_network(tmp_path, encoding):
+    (tmp_path / "c.m").write_text(CASE, encoding, newline="\r\n")
+    case = read_case(tmp_path / "c.m")
+    assert (case.buses, case.generators, case.lines) == ((1, 20, 7), (1,), ((1, 20), (20, 7)))
+    assert case.coupling == pytest.approx((6.6, 5))
+    assert case.angles == pytest.approx((0, -np.pi / 20, 0))
+
+
+def test_a_mat_case(tmp_path):
+    bus = [[number, 1, 0, 0, 0, 0, 1, 1, 0] for number in (1, 2)]
+    mpc = {"bus": bus, "gen": [[2, *[1] * 7]], "branch": [[1, 2, 0, 0.5, *[0] * 6, 1]]}
+    savemat(tmp_path / "c.mat", {"mpc": mpc})
+    case = read_case(tmp_path / "c.mat")
+    assert (case.generators, case.lines, case.coupling) == ((2,), ((1, 2),), (2,))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("20 7  0 0.1", "20 9  0 0.1", "branch, row 3: there is no bus 9"),
+        ("0 0.25", "0 0", "branch, row 2.*reactance"),
+        ("0 0.25", "0 1/4", "branch, row 2, column 4"),
+        ("0 0.25", "0.25", "branch, row 2: it has 10 values"),
+        ("8  4", "7  4", "bus, row 4"),
+        ("mpc.branch", "mpc.lines", "no matrix mpc.branch"),
+        ("mpc.bus(:, [PD, QD]) =", "mpc.branch(:, [BR_R BR_X]) =", "savecase"),
+    ],
+)
+def test_a_bad_case_is_refused_with_its_place(tmp_path, old, new, message):
+    (tmp_path / "c.m").write_text(CASE.replace(old, new), "utf-8")
+    with pytest.raises(InputError, match=f"c.m: .*{message}"):
+        read_case(tmp_path / "c.m")
