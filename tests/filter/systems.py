@@ -90,19 +90,13 @@ def assert_matches_reference(problem, plant, trace, modes=MODES):
     evidence, covariance, _ = run(problem, trace, modes)
     assert not evidence.diverged.any()
     for index, mode in enumerate(modes):
-        channels, switches = mode_of(problem, mode)
-        want = reference.history(plant, channels, switches, trace)
-        # The paper's d1 is the attack's orthogonal projection V1 V1ᵀ d. Where H has dependent
-        # columns, the filter's direct part differs from it by an attack that H hides.
-        H = plant.sensing(plant.mean, trace.inputs[0], switches, 0.0)[2]
-        H = H * np.isin(range(H.shape[1]), channels)
-        projection = np.linalg.pinv(H, 1e-10) @ H
-        known = ~evidence.direct_vague[:, index] & np.isclose(projection.diagonal(), 1)
+        want = reference.history(plant, *mode_of(problem, mode), trace)
+        known = ~evidence.direct_vague[:, index]
         for name, got, expected in (
             ("state", evidence.state[:, index], want.state[1:]),
             ("covariance", covariance[:, index], want.covariance[1:]),
             ("log N", evidence.log_likelihood[:, index], want.log_likelihood[1:]),
-            ("d1", evidence.direct[:, index] @ projection, want.direct[1:]),
+            ("d1", evidence.direct[:, index], want.direct[1:]),
             ("d", evidence.past[:, index], want.direct[:-1] + want.delayed[1:]),
             (
                 "variance of d1",
