@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from nisme_jax.decision.verdict import Summary
 from nisme_jax.report.digest import Digest
-from nisme_jax.report.words import MANY_UNEXPLAINED, count, listing, number, share
+from nisme_jax.report.phrases import count, listing, number, share
+from nisme_jax.report.words import MANY_UNEXPLAINED
 
 SIZE_FACTOR = 2.0
 """Innovations are of the right size if their χ² is within this factor of the noise's."""

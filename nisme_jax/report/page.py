@@ -11,7 +11,7 @@ import jinja2
 
 from nisme_jax.decision.verdict import Summary
 from nisme_jax.model.problem import target_names
-from nisme_jax.report import charts, health, svg, words
+from nisme_jax.report import charts, health, phrases, svg, words
 from nisme_jax.report.axes import TimeAxis, ticks
 from nisme_jax.report.digest import Digest
 
@@ -114,7 +114,8 @@ def _environment() -> jinja2.Environment:
     environment.globals.update(
         charts=charts,
         svg=svg,
-        words=words,
+        say=phrases,
+        length=words.length,
         ticks=ticks,
         MAX_FINDINGS=MAX_FINDINGS,
         MAX_MODES=MAX_MODES,

@@ -1,16 +1,17 @@
 """The verdict in plain words: whether, where, when, by how much, and how sure."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from nisme_jax.decision.verdict import Event, Summary
 from nisme_jax.model.problem import Problem
+from nisme_jax.report.phrases import chance, count, listing, number, share
 
 SURE = 0.9
 """An event less probable than this is only a possible attack."""
-BRIEF_ROWS = 3
-"""Under the paper's rule, noise alone makes events of up to about this many rows."""
+BRIEF_ROWS = 10
+"""Under the paper's rule, noise and jolts make events of up to about this many rows."""
 MANY_UNEXPLAINED = 0.02
 
 Clock = Callable[[float, int], str]
@@ -38,7 +39,7 @@ class Finding(NamedTuple):
 
 def headline(summary: Summary) -> Headline:
     """The answer to "was it attacked?", no surer than the model's health allows."""
-    health, events, lasting = summary.health, summary.events, lasting_events(summary)
+    health, events = summary.health, summary.events
     unexplained = f"{share(health.unexplained)} of the rows fit no mode"
     if not health.fits:
         flagged = f" The events on {_where(events)} may be model error too." if events else ""
@@ -48,20 +49,8 @@ def headline(summary: Summary) -> Headline:
             f"{unexplained}. Either the model or its noise is wrong, or something acts on the "
             f"plant that it has no channel for, which may be an attack.{flagged}",
         )
-    if lasting:
-        detail = f"{count(len(events), 'event')} in {count(summary.rows, 'row')}."
-        if others := _alternatives(events):
-            detail += f" The place is in doubt: an attack on {others} fits some of them as well."
-        if sure := [event for event in lasting if event.probability >= SURE]:
-            return Headline("attack", f"Attack found on {_where(sure)}", detail)
-        return Headline("doubt", f"Possible attack on {_where(lasting)}", detail)
     if events:
-        return Headline(
-            "doubt",
-            f"Only brief alarms, on {_where(events)}",
-            f"{count(len(events), 'event')}, none longer than {BRIEF_ROWS} rows. The paper's rule "
-            "judges each row alone, so noise can cause these; so can a very short attack.",
-        )
+        return _alarm(summary)
     if math.isnan(health.innovation_size):
         return Headline("doubt", "No verdict: too few samples", "No row could test the model.")
     if health.unexplained > MANY_UNEXPLAINED:
@@ -80,17 +69,10 @@ def headline(summary: Summary) -> Headline:
     return Headline(
         "clear",
         "No attack found",
-        f"The model explains these {count(summary.rows, 'row')} without one. An attack that is "
-        "lost in the noise, or that mimics the plant, cannot be ruled out.",
+        f"The model explains {share(1 - health.unexplained)} of the rows without one. An attack "
+        "that is lost in the noise, or that mimics the plant, cannot be ruled out."
+        + (" Read the warnings below." if summary.notes else ""),
     )
-
-
-def lasting_events(summary: Summary) -> list[Event]:
-    """The events, without those of channels that have nothing but brief alarms."""
-    if summary.rule != "paper":
-        return list(summary.events)
-    names = {event.name for event in summary.events if length(event) > BRIEF_ROWS}
-    return [event for event in summary.events if event.name in names]
 
 
 def findings(problem: Problem, summary: Summary, clock: Clock) -> list[Finding]:
@@ -98,46 +80,21 @@ def findings(problem: Problem, summary: Summary, clock: Clock) -> list[Finding]:
     kinds = dict.fromkeys(problem.model.switches, "switch")
     for c in problem.channels:
         kinds[c.name] = "sensor" if c.sensor else "actuator" if c.actuator else "channel"
-    return [
-        _finding(name, kinds[name], events, clock, summary.health.fits)
-        for name, events in _by_name(summary.events).items()
-    ]
+    lasting, found = _by_name(_lasting(summary)), []
+    for name, every in _by_name(summary.events).items():
+        events = lasting.get(name, every)
+        when = _when(events, clock)
+        if brief := len(every) - len(events):
+            when += f"; also {count(brief, 'brief alarm')}"
+        certainty = chance(_mean(events, "probability")) if name in lasting else "may be noise"
+        certainty = certainty if summary.health.fits else "not to be trusted"
+        size = "switched" if kinds[name] == "switch" else _size(events)
+        found.append(Finding(name, kinds[name], when, size, certainty, _alternatives(every)))
+    return found
 
 
 def length(event: Event) -> int:
     return event.last_row - event.first_row + 1
-
-
-def number(value: float) -> str:
-    if not math.isfinite(value):
-        return "unknown"
-    return f"{value:,.0f}" if 1e3 <= abs(value) + 0.5 < 1e7 else f"{value + 0.0:.3g}"
-
-
-def share(value: float) -> str:
-    """A percentage that is never rounded to none or all."""
-    if not math.isfinite(value):
-        return "unknown"
-    if 0 < value < 0.001 or 0.999 < value < 1:
-        return "under 0.1%" if value < 0.5 else "over 99.9%"
-    return f"{100 * value:.1f}".removesuffix(".0") + "%"
-
-
-def chance(probability: float) -> str:
-    """A probability, which is never quite certain."""
-    return share(min(probability, 0.9999))
-
-
-def count(amount: int, noun: str) -> str:
-    return f"{amount:,} {noun}{'' if amount == 1 else 's'}"
-
-
-def listing(names: Iterable[str], most: int = 8, last: str = "and") -> str:
-    """`a, b and c`, or the first few and how many more."""
-    shown = list(names)
-    if len(shown) > most:
-        shown[most - 1 :] = [f"{len(shown) - most + 1} more"]
-    return f" {last} ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
 def _by_name(events: Sequence[Event]) -> dict[str, list[Event]]:
@@ -156,18 +113,43 @@ def _alternatives(events: Sequence[Event]) -> str:
     return listing(names, 20, "or")
 
 
-def _finding(name: str, kind: str, events: list[Event], clock: Clock, fits: bool) -> Finding:
+def _lasting(summary: Summary) -> list[Event]:
+    return [e for e in summary.events if summary.rule != "paper" or length(e) > BRIEF_ROWS]
+
+
+def _alarm(summary: Summary) -> Headline:
+    events, lasting = summary.events, _lasting(summary)
+    sure = [event for event in lasting if event.probability >= SURE]
+    detail = [f"{count(len(events), 'event')} in {count(summary.rows, 'row')}."]
+    if sure and (unsure := set(_by_name(lasting)) - set(_by_name(sure))):
+        detail.append(f"Less surely, also on {_where([e for e in lasting if e.name in unsure])}.")
+    if others := _alternatives(events):
+        detail.append(f"The place is in doubt: an attack on {others} fits as well.")
+    if brief := len(events) - len(lasting):
+        detail.append(
+            f"Brief alarms ({brief:,}, of at most {BRIEF_ROWS} rows) may be noise, or a short or "
+            "weak attack: the paper's rule judges each row alone. The persistent rule is surer."
+        )
+    if sure:
+        return Headline("attack", f"Attack found on {_where(sure)}", " ".join(detail))
+    title = "Possible attack on" if lasting else "Only brief alarms, on"
+    return Headline("doubt", f"{title} {_where(lasting or events)}", " ".join(detail))
+
+
+def _when(events: Sequence[Event], clock: Clock) -> str:
     def period(first: Event, last: Event) -> str:
         return f"{clock(first.start, first.first_row)} to {clock(last.end, last.last_row)}"
 
-    when = period(min(events, key=lambda e: e.start), max(events, key=lambda e: e.end))
-    if len(events) > 1:
-        longest = max(events, key=length)
-        when = f"{len(events):,} times from {when}; longest {period(longest, longest)}"
-    size = "switched" if kind == "switch" else "cannot be known"
-    if kind != "switch" and (sized := [e for e in events if math.isfinite(e.size)]):
-        mean = sum(e.size * length(e) for e in sized) / sum(map(length, sized))
-        size = f"mean {number(mean)}, peak {number(max((e.peak for e in sized), key=abs))}"
-    probability = sum(e.probability * length(e) for e in events) / sum(map(length, events))
-    certainty = chance(probability) if fits else "not to be trusted"
-    return Finding(name, kind, when, size, certainty, _alternatives(events))
+    whole = period(min(events, key=lambda e: e.start), max(events, key=lambda e: e.end))
+    return whole if len(events) == 1 else f"{len(events):,} times from {whole}"
+
+
+def _size(events: Sequence[Event]) -> str:
+    if not (sized := [event for event in events if math.isfinite(event.size)]):
+        return "cannot be known"
+    peak = max((event.peak for event in sized), key=abs)
+    return f"mean {number(_mean(sized, 'size'))}, peak {number(peak)}"
+
+
+def _mean(events: Sequence[Event], key: str) -> float:
+    return sum(getattr(event, key) * length(event) for event in events) / sum(map(length, events))

@@ -160,3 +160,12 @@ def test_the_index_lists_each_verdict_and_failure_with_a_relative_link(make_run)
     assert title(page) == "Attack found in 1 of 4 traces"
     assert "1 with no attack found, 1 in doubt, 1 failed" in text(page)
     assert "d.csv Failed row 3: <empty> time" in text(page.encode().decode())
+
+
+def test_stray_alarms_do_not_blur_when_and_where_the_attack_was(make_run):
+    run = make_run(attacks=[(0, 3, 4, -9.0), (0, 50, 100, 2.0), (1, 150, 153, 1.0)])
+    page = run.page(rule="paper")
+    assert title(page) == "Attack found on left"
+    verdict = text(section(page, "verdict"))
+    assert "left sensor 5 s to 9.9 s; also 1 brief alarm mean 2, peak 2 99%" in verdict
+    assert "right sensor 15 s to 15.2 s mean 1, peak 1 may be noise" in verdict
