@@ -13,6 +13,7 @@ SURE = 0.9
 BRIEF_ROWS = 10
 """Under the paper's rule, noise and jolts make events of up to about this many rows."""
 MANY_UNEXPLAINED = 0.02
+_LEADING = 8
 
 Clock = Callable[[float, int], str]
 """From a row's time and number to its time as text."""
@@ -76,13 +77,14 @@ def headline(summary: Summary) -> Headline:
 
 
 def findings(problem: Problem, summary: Summary, clock: Clock) -> list[Finding]:
-    """One for each channel or switch with an event, the longest active first."""
+    """One for each channel or switch with an event; those with only brief alarms come last."""
     kinds = dict.fromkeys(problem.model.switches, "switch")
     for c in problem.channels:
         kinds[c.name] = "sensor" if c.sensor else "actuator" if c.actuator else "channel"
     lasting, found = _by_name(_lasting(summary)), []
-    for name, every in _by_name(summary.events).items():
-        events = lasting.get(name, every)
+    groups = _by_name(summary.events)
+    for name, events in (lasting | {n: e for n, e in groups.items() if n not in lasting}).items():
+        every = groups[name]
         when = _when(events, clock)
         if brief := len(every) - len(events):
             when += f"; also {count(brief, 'brief alarm')}"
@@ -98,14 +100,17 @@ def length(event: Event) -> int:
 
 
 def _by_name(events: Sequence[Event]) -> dict[str, list[Event]]:
+    """The few names active longest come first, in the order of their main events."""
     groups: dict[str, list[Event]] = {}
     for event in events:
         groups.setdefault(event.name, []).append(event)
-    return dict(sorted(groups.items(), key=lambda group: -sum(map(length, group[1]))))
+    ranked = sorted(groups, key=lambda name: -sum(map(length, groups[name])))
+    leading = sorted(ranked[:_LEADING], key=lambda name: max(groups[name], key=length).start)
+    return {name: groups[name] for name in leading + ranked[_LEADING:]}
 
 
 def _where(events: Sequence[Event]) -> str:
-    return listing(_by_name(events))
+    return listing(_by_name(events), _LEADING + 1)
 
 
 def _alternatives(events: Sequence[Event]) -> str:
@@ -140,8 +145,10 @@ def _when(events: Sequence[Event], clock: Clock) -> str:
     def period(first: Event, last: Event) -> str:
         return f"{clock(first.start, first.first_row)} to {clock(last.end, last.last_row)}"
 
-    whole = period(min(events, key=lambda e: e.start), max(events, key=lambda e: e.end))
-    return whole if len(events) == 1 else f"{len(events):,} times from {whole}"
+    events = sorted(events, key=lambda event: event.start)
+    if len(events) <= 3:
+        return listing(period(event, event) for event in events)
+    return f"{len(events):,} times from {period(events[0], events[-1])}"
 
 
 def _size(events: Sequence[Event]) -> str:

@@ -169,3 +169,17 @@ def test_stray_alarms_do_not_blur_when_and_where_the_attack_was(make_run):
     verdict = text(section(page, "verdict"))
     assert "left sensor 5 s to 9.9 s; also 1 brief alarm mean 2, peak 2 99%" in verdict
     assert "right sensor 15 s to 15.2 s mean 1, peak 1 may be noise" in verdict
+
+
+def test_the_index_clears_a_batch_only_if_every_trace_is_clear(make_run):
+    quiet = IndexEntry("a.csv", summary=make_run(attacks=[]).summary)
+    unfit = IndexEntry("b.csv", summary=replace(quiet.summary, health=MISFIT))
+    assert title(render_index([quiet, quiet])) == "No attack found in 2 traces"
+    assert title(render_index([quiet, unfit])) == "No clear verdict on 1 of 2 traces"
+
+
+def test_a_few_events_are_each_given_and_many_are_counted(make_run):
+    pulses = [(1, row, row + 5, 1.0) for row in range(100, 200, 20)]
+    verdict = text(make_run(attacks=[(0, 10, 20, 2.0), (0, 50, 60, 2.0), *pulses]).page())
+    assert "left sensor 1 s to 1.9 s and 5 s to 5.9 s" in verdict
+    assert "right sensor 5 times from 10 s to 18.4 s" in verdict
