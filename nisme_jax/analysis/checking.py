@@ -116,7 +116,7 @@ def _modes(selector: Selector) -> tuple[list[Mode], Selection | None, list[str]]
 def _smallest_attacks(test: Estimability, dt: float | None, confidence: float) -> dict[str, Limit]:
     """Each channel's limits, at the linearisation that shows it best."""
     model, z = test.model, NormalDist().inv_cdf((1 + confidence) / 2)
-    initial = limits.as_dense(test.survey.problem.initial.covariance)
+    initial = limits.square_root(test.survey.problem.initial.covariance)
     step = dt if model.time == "continuous" else None
     systems = [
         limits.stepped(point, test.survey.present, step, model.integrator)

@@ -6,13 +6,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from nisme_jax.analysis.estimability import Estimability
-from nisme_jax.analysis.search import Search, TooManySets, as_set, members
+from nisme_jax.analysis.search import Search, TooManySets, affordable_tests, as_set, members
 from nisme_jax.analysis.survey import is_finite
 from nisme_jax.analysis.system import TOLERANCE, System, size
 from nisme_jax.analysis.zeros import Split, hidden_throughout
 from nisme_jax.model.modes import Mode
 
-_BUDGET = 3000
 _FREQUENCY = 0.37 + 0.93j
 """In balanced units. Any value that is no pole or zero gives a transfer matrix its full rank."""
 
@@ -52,25 +51,25 @@ def stealthy_sets(test: Estimability) -> tuple[list[Mode], int | None]:
     The second value is None if these are all of them. If the search was cut short, it is the size
     up to which they are all.
     """
-    count = len(test.names)
+    count, budget = len(test.names), affordable_tests(len(test.model.states))
     unseen_anyway = _lasting_motions(test.systems, [])
     search = Search(lambda chosen: _lasting_motions(test.systems, chosen) <= unseen_anyway)
     complete_to = None
     try:
-        search.largest(count, budget=_BUDGET)
+        search.largest(count, None, budget // 8)
     except TooManySets:
-        complete_to = _by_size(search, count)
+        complete_to = _by_size(search, count, budget // 2)
     flaws = sorted(search.flaws, key=lambda flaw: (flaw.bit_count(), members(flaw)))
     return [test.mode(flaw) for flaw in flaws], complete_to
 
 
-def _by_size(search: Search, count: int) -> int:
+def _by_size(search: Search, count: int, budget: int) -> int:
     """Try sets from the smallest up, and give the size that was finished."""
     sets = (
         chosen for k in range(1, count + 1) for chosen in itertools.combinations(range(count), k)
     )
     for tried, chosen in enumerate(sets):
-        if search.flaw(as_set(chosen)) is not None or tried > 3 * _BUDGET:
+        if search.flaw(as_set(chosen)) is not None or tried > budget:
             return len(chosen) - 1
     return count
 

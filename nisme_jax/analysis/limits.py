@@ -1,4 +1,8 @@
-"""The smallest attack on each channel that stands out from the noise."""
+"""The smallest attack on each channel that stands out from the noise.
+
+Covariances are kept as square roots, because a precise sensor beside a vague state spans more
+digits than a float holds.
+"""
 
 from typing import NamedTuple
 
@@ -12,18 +16,21 @@ _DOUBLINGS = 12
 
 
 class Stepped(NamedTuple):
-    """`x⁺ = A x + G d + w` and `y = C x + H d + v`, with cov(w) = Q and cov(v) = I."""
+    """`x⁺ = A x + G d + J w` and `y = C x + H d + v`, where w and v have unit covariance."""
 
     A: np.ndarray
     G: np.ndarray
     C: np.ndarray
     H: np.ndarray
-    Q: np.ndarray
+    J: np.ndarray
 
 
-def as_dense(covariance: np.ndarray) -> np.ndarray:
-    """A covariance that may be stored as its diagonal, as a matrix."""
-    return np.diag(covariance) if np.ndim(covariance) == 1 else np.asarray(covariance)
+def square_root(covariance: np.ndarray) -> np.ndarray:
+    """An invertible factor of a covariance, which may be singular or stored as its diagonal."""
+    dense = np.diag(covariance) if np.ndim(covariance) == 1 else np.asarray(covariance)
+    spread = np.sqrt(np.maximum(np.diag(dense), 1e-100))
+    values, vectors = np.linalg.eigh(dense / spread / spread[:, None])
+    return spread[:, None] * vectors * np.sqrt(np.maximum(values, 1e-15))
 
 
 def stepped(point: Point, present: np.ndarray, dt: float | None, integrator: str) -> Stepped:
@@ -34,11 +41,8 @@ def stepped(point: Point, present: np.ndarray, dt: float | None, integrator: str
         mean = eye if integrator == "euler" else rk4_mean(move)
         A, G, Q = eye + mean @ move, dt * mean @ G, dt * Q
     _, C, H, R = map(np.asarray, point.measurement)
-    R = as_dense(R)[np.ix_(present, present)]
-    # Noise that enters a model's own function can leave R singular.
-    floor = 1e-13 * np.diag(R) + 1e-60 * (np.diag(R) == 0)
-    whiten = np.linalg.inv(np.linalg.cholesky(R + np.diag(floor)))
-    return Stepped(A, G, whiten @ C[present], whiten @ H[present], as_dense(Q))
+    whiten = np.linalg.inv(square_root(R[present] if R.ndim == 1 else R[np.ix_(present, present)]))
+    return Stepped(A, G, whiten @ C[present], whiten @ H[present], square_root(Q))
 
 
 def steady_deviations(system: Stepped, initial: np.ndarray) -> np.ndarray:
@@ -46,22 +50,20 @@ def steady_deviations(system: Stepped, initial: np.ndarray) -> np.ndarray:
 
     The step has a known start, and is fitted to the attack-free Kalman filter's innovations.
     """
-    A, G, C, H, Q = system
-    covariance = _settled(A, C, Q, initial)
-    weight = np.linalg.inv(C @ covariance @ C.T + np.eye(len(C)))
-    gain = covariance @ C.T @ weight
+    A, G, C, H, J = system
+    whiten, gain, _ = _update(_settled(A, C, J, initial), C)
     error, information = np.zeros_like(G), np.zeros(G.shape[1])
-    for _ in range(STEADY_ROWS):
-        innovation = C @ error + H
-        information += (innovation * (weight @ innovation)).sum(0)
-        error = A @ (error - gain @ innovation) + G
-    with np.errstate(divide="ignore"):
+    with np.errstate(all="ignore"):
+        for _ in range(STEADY_ROWS):
+            innovation = whiten @ (C @ error + H)
+            information += (innovation**2).sum(0)
+            error = A @ (error - gain @ innovation) + G
         return 1 / np.sqrt(information)
 
 
 def row_deviation(system: Stepped, initial: np.ndarray, channel: int) -> float:
     """The settled standard deviation of the paper's estimate, in the mode of this one channel."""
-    A, G, C, H, Q = system
+    A, G, C, H, J = system
     g, h = G[:, [channel]], H[:, [channel]]
     direct = h.any()
     seen = h if direct else C @ g
@@ -69,32 +71,42 @@ def row_deviation(system: Stepped, initial: np.ndarray, channel: int) -> float:
         return np.inf
     g, seen = g / length, seen / length
     # The output along `seen` is spent on the attack; the others filter the state.
-    spent, others = seen.T @ C, C - seen @ (seen.T @ C)
+    spent, others = seen.T @ C, np.linalg.qr(seen, "complete")[0][:, 1:].T @ C
     if direct:
-        prior = _settled(A - g @ spent, others, Q + g @ g.T, initial)
+        prior = _settled(A - g @ spent, others, _sum(J, g), initial)
     else:
         keep = np.eye(len(A)) - g @ spent
-        prior = _settled(keep @ A, others, keep @ Q @ keep.T + g @ g.T, initial)
-        posterior = np.linalg.solve(np.eye(len(A)) + prior @ others.T @ others, prior)
-        prior = A @ posterior @ A.T + Q
-    information = seen.T @ np.linalg.solve(C @ prior @ C.T + np.eye(len(C)), seen)
-    return float(1 / (length * np.sqrt(information.item())))
+        prior = _settled(keep @ A, others, _sum(keep @ J, g), initial)
+        prior = _sum(A @ _update(prior, others)[2], J)
+    return float(1 / (length * np.linalg.norm(_update(prior, C)[0] @ seen)))
 
 
-def _settled(A: np.ndarray, C: np.ndarray, Q: np.ndarray, initial: np.ndarray) -> np.ndarray:
+def _settled(A: np.ndarray, C: np.ndarray, J: np.ndarray, initial: np.ndarray) -> np.ndarray:
     """A Kalman filter's predicted covariance after 4,096 rows, by doubling the Riccati step.
 
     A finite horizon also has an answer where a state is unobservable or has no noise.
     """
-    eye, information, covariance = np.eye(len(A)), C.T @ C, initial
-    start = np.abs(A).max()
+    start, C = np.abs(A).max(), _sum(C.T).T
     for _ in range(_DOUBLINGS):
-        damped = np.linalg.solve(eye + Q @ information, np.hstack([A, Q]))
-        step, noise = np.hsplit(damped, 2)
-        A, Q, information = A @ step, Q + A @ noise @ A.T, information + A.T @ information @ step
-        before = covariance
-        covariance = Q + A @ np.linalg.solve(eye + initial @ information, initial) @ A.T
-        settled = np.allclose(np.diag(covariance), np.diag(before), rtol=1e-6, atol=0)
-        if settled or np.abs(A).max() > 1e6 * start:
+        whiten, gain, after = _update(J, C)
+        seen, moved = whiten @ C @ A, A @ after
+        if np.abs(A).max() > 1e6 * start or (_adds_little(moved, J) and _adds_little(seen.T, C.T)):
             break
-    return (covariance + covariance.T) / 2
+        A, J, C = A @ (A - gain @ seen), _sum(J, moved), _sum(C.T, seen.T).T
+    return _sum(J, A @ _update(initial, C)[2])
+
+
+def _update(root: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A Kalman update: the innovation's whitener, the gain on the white innovation, the root."""
+    m = len(C)
+    lower = _sum(np.vstack([np.eye(m), np.zeros(C.T.shape)]), np.vstack([C @ root, root]))
+    return np.linalg.inv(lower[:m, :m]), lower[m:, :m], lower[m:, m:]
+
+
+def _sum(*roots: np.ndarray) -> np.ndarray:
+    """A lower triangular root of the sum of covariances."""
+    return np.linalg.qr(np.hstack(roots).T, "r").T
+
+
+def _adds_little(part: np.ndarray, whole: np.ndarray) -> bool:
+    return bool(((part**2).sum(1) <= 1e-6 * (whole**2).sum(1)).all())

@@ -1,14 +1,19 @@
 """Searching the sets of channels for a property that every subset of a good set shares."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterable
 
 MAX_SETS = 2048
-MAX_TESTS = 20_000
 
 
 class TooManySets(Exception):
     """The search passed `MAX_SETS` or its budget of tests."""
+
+
+def affordable_tests(states: int) -> int:
+    """The budget of one search: 20,000 tests up to 32 states, falling to 500 as they cost more."""
+    return max(500, 20_000 * 32**2 // max(states, 32) ** 2)
 
 
 def members(chosen: int) -> list[int]:
@@ -31,32 +36,59 @@ class Search:
     def __init__(self, test: Callable[[list[int]], bool]) -> None:
         self._test = test
         self._good: list[int] = []
+        self._bad: set[int] = set()
+        self._tests_left = math.inf
         self.flaws: list[int] = []
-        self._tests = 0
+
+    def is_good(self, chosen: int) -> bool:
+        """Whether the set passes. One that does settles all its subsets."""
+        if chosen in self._bad:
+            return False
+        if any(chosen & good == chosen for good in reversed(self._good)):
+            return True
+        self._tests_left -= 1
+        if self._tests_left < 0:
+            raise TooManySets
+        if good := self._test(members(chosen)):
+            self._good.append(chosen)
+        else:
+            self._bad.add(chosen)
+        return good
 
     def flaw(self, chosen: int, keep: int = 0) -> int | None:
         """A minimal bad subset of `chosen`, with few channels outside `keep`, if it has one."""
         if known := [flaw for flaw in self.flaws if flaw & chosen == flaw]:
             return min(known, key=lambda flaw: (flaw & ~keep).bit_count())
-        if self._is_good(chosen):
+        if self.is_good(chosen):
             return None
         for index in (*members(chosen & ~keep)[::-1], *members(chosen & keep)):
-            if not self._is_good(chosen ^ 1 << index):
+            if not self.is_good(chosen ^ 1 << index):
                 chosen ^= 1 << index
         self.flaws.append(chosen)
         return chosen
 
-    def largest(self, count: int, limit: int | None = None, budget: int = MAX_TESTS) -> list[int]:
+    def largest(self, count: int, limit: int | None, budget: int) -> list[int]:
         """The good sets of at most `limit` of `count` channels that lie in no other.
 
         A bad set loses one channel of a flaw in each branch, and keeps those that the branches
         before it lost. So the work grows with the number of answers and flaws, not with 2^count.
         """
-        limit = count if limit is None else limit
+        limit = count if limit is None else min(limit, count)
+        few = sum(math.comb(count, size) for size in range(limit + 1)) <= MAX_SETS
+        self._tests_left = math.inf if few else budget
+        try:
+            found = self._branch(2**count - 1, limit, few)
+        finally:
+            self._tests_left = math.inf
+        return sorted(found, key=lambda chosen: (-chosen.bit_count(), members(chosen)))
+
+    def _branch(self, whole: int, limit: int, few: bool) -> list[int]:
+        """If the sets within the limit are `few`, larger ones are not searched for flaws."""
         found: list[int] = []
-        pending, allowed = [(2**count - 1, 0)], self._tests + budget
+        pending = [(whole, 0)]
+        self.is_good(whole)
         for visits in itertools.count():
-            if len(found) > MAX_SETS or self._tests > allowed or visits > 5 * budget:
+            if len(found) > MAX_SETS or visits > 50 * MAX_SETS:
                 raise TooManySets
             if not pending:
                 break
@@ -65,19 +97,12 @@ class Search:
                 chosen = keep
             if any(chosen & other == chosen for other in found):
                 continue
-            flaw = self.flaw(chosen, keep)
-            if flaw is None and chosen.bit_count() <= limit:
+            fits = chosen.bit_count() <= limit
+            flaw = self.flaw(chosen, keep) if fits or not few else None
+            if flaw is None and fits:
                 found = [other for other in found if other & chosen != other] + [chosen]
                 continue
             free = members((chosen if flaw is None else flaw) & ~keep)
             for place, index in enumerate(free[: limit - keep.bit_count() + 1]):
                 pending.append((chosen ^ 1 << index, keep | as_set(free[:place])))
-        return sorted(found, key=lambda chosen: (-chosen.bit_count(), members(chosen)))
-
-    def _is_good(self, chosen: int) -> bool:
-        if any(chosen & good == chosen for good in reversed(self._good)):
-            return True
-        self._tests += 1
-        if good := self._test(members(chosen)):
-            self._good.append(chosen)
-        return good
+        return found

@@ -7,7 +7,7 @@ from itertools import compress
 from operator import or_
 
 from nisme_jax.analysis.estimability import Estimability, listing
-from nisme_jax.analysis.search import MAX_SETS, MAX_TESTS, TooManySets
+from nisme_jax.analysis.search import MAX_SETS, TooManySets, affordable_tests
 from nisme_jax.analysis.survey import Survey
 from nisme_jax.errors import InputError
 from nisme_jax.model.modes import MAX_MODES, Mode, requested_modes, switch_states
@@ -70,7 +70,7 @@ class Selector:
             groups.setdefault(test, {})[mode] = test.channels(mode)
         causes = {}
         for test, sets in groups.items():
-            test.search.flaw(reduce(or_, sets.values()))  # if this passes, it settles them all
+            test.search.is_good(reduce(or_, sets.values()))  # if this passes, it settles them all
             for mode in sorted(sets, key=len, reverse=True):
                 causes[mode] = test.cause(sets[mode])
         left_out = {mode: cause for mode in modes if (cause := causes[mode])}
@@ -79,18 +79,19 @@ class Selector:
     def reduced(self) -> Selection:
         """For each switch state, the largest sets of channels that can be estimated."""
         problem, limit = self.survey.problem, self.options.max_attacked
+        budget = affordable_tests(len(problem.model.states))
         modes: list[Mode] = []
         left_out = {}
         for opened in switch_states(problem):
             test = self.test_of(opened)
             try:
-                modes += map(test.mode, test.search.largest(len(problem.channels), limit))
+                modes += map(test.mode, test.search.largest(len(problem.channels), limit, budget))
                 if len(modes) > MAX_MODES:
                     raise TooManySets
             except TooManySets:
                 raise InputError(
                     f"bank.modes: the reduced set of these {len(problem.channels)} channels is "
-                    f"too large. The limit is {MAX_SETS:,} modes and {MAX_TESTS:,} tests for each "
+                    f"too large. The limit is {MAX_SETS:,} modes and {budget:,} tests for each "
                     f"switch state, and {MAX_MODES:,} modes in all. Set a small bank.max_attacked, "
                     "or list the modes that matter in bank.modes."
                 ) from None
