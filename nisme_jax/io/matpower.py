@@ -19,6 +19,16 @@ _COLUMNS = {
     "branch": (0, 1, 3, 8, 10),  # from, to, reactance, tap ratio, status
 }
 _ISOLATED = 4
+# MATPOWER's distribution cases list ohms, and end with these lines to make them per unit.
+_FROM_OHMS = re.compile(
+    r"\s*".join(
+        map(
+            re.escape,
+            "Vbase=mpc.bus(1,BASE_KV)*1e3;Sbase=mpc.baseMVA*1e6;"
+            "mpc.branch(:,[BR_RBR_X])=mpc.branch(:,[BR_RBR_X])/(Vbase^2/Sbase);",
+        )
+    )
+)
 _USED = r"BUS_I|BUS_TYPE|VM|VA|GEN_BUS|GEN_STATUS|F_BUS|T_BUS|BR_X|TAP|BR_STATUS"
 
 
@@ -55,6 +65,7 @@ def _parse(path: Path) -> dict[str, np.ndarray]:
     text = "".join(read_lines(path, find_encoding(path)))
     text = re.sub(r"(?ms)^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$", "", text)
     text = re.sub(r"\.\.\..*\n", " ", re.sub(r"[%#].*", "", text))
+    text, in_ohms = _FROM_OHMS.subn("", text)
     start = r"(?m)(?:^|;)[ \t]*(?:\w+\.)?(bus|gen|branch)"
     for change in re.finditer(start + r"[ \t]*\(([^=\n]*)\)[ \t]*=", text):
         columns = change[2].partition(",")[2]
@@ -77,6 +88,13 @@ def _parse(path: Path) -> dict[str, np.ndarray]:
                 )
             values.append([_number(cell) for cell in row])
         matrices[name] = np.array(values)
+    if in_ohms:
+        power = re.search(r"baseMVA\s*=([^;\n]*)", text)
+        try:
+            base = matrices["bus"][0, 9].item() ** 2 / _number(power[1] if power else "")
+            matrices["branch"][:, 3] *= (1 / base) ** in_ohms
+        except (LookupError, ArithmeticError):
+            raise InputError("it lists ohms. Give mpc.baseMVA and the first bus's kV.") from None
     return matrices
 
 

@@ -41,6 +41,16 @@ def test_a_case_gives_its_network(tmp_path, encoding):
     assert case.angles == pytest.approx((0, -np.pi / 20, 0))
 
 
+def test_a_case_in_ohms_is_made_per_unit(tmp_path):
+    ending = """mpc.baseMVA = 100;
+    Vbase = mpc.bus(1, BASE_KV) * 1e3;  % volts
+    Sbase = mpc.baseMVA * 1e6;
+    mpc.branch(:, [BR_R BR_X]) = mpc.branch(:, [BR_R BR_X]) / (Vbase^2 / Sbase);
+    """
+    (tmp_path / "c.m").write_text(CASE + ending, "utf-8")
+    assert read_case(tmp_path / "c.m").coupling[1] == pytest.approx(5 * 345**2 / 100)
+
+
 def test_a_mat_case(tmp_path):
     bus = [[number, 1, 0, 0, 0, 0, 1, 1, 0] for number in (1, 2)]
     mpc = {"bus": bus, "gen": [[2, *[1] * 7]], "branch": [[1, 2, 0, 0.5, *[0] * 6, 1]]}

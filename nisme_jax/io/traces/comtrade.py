@@ -68,15 +68,19 @@ def read_comtrade(files: list[Path], format: TraceFormat, notes: list[str]) -> T
 
 def _parts(files: list[Path], format: TraceFormat) -> tuple[str, bytes]:
     """The text of the .cfg, and the bytes of the .dat."""
-    if len(files) == 2:
-        lines = read_lines(files[0], find_encoding(files[0], format.encoding))
-        return "".join(lines).lstrip(), files[1].read_bytes()
     whole = files[0].read_bytes()
+    if not re.search(rb"(?i)file type: *DAT +(?:BINARY|FLOAT)", whole):
+        text = "".join(read_lines(files[0], find_encoding(files[0], format.encoding)))
+        if len(files) == 2:
+            return text.lstrip(), files[1].read_bytes()
+        whole, encoding = text.encode(), "utf-8"
+    else:
+        encoding = format.encoding or "utf-8"
     settings = re.search(rb"(?is)--- *file type: *CFG *---\s*(.*?)--- *file type", whole)
     samples = re.search(rb"(?i)--- *file type: *DAT[^\n]*\n", whole)
     if not settings or not samples:
         raise InputError("it lacks a CFG or a DAT section. Copy the record again.")
-    return settings[1].decode(format.encoding or "utf-8", "replace"), whole[samples.end() :]
+    return settings[1].decode(encoding, "replace"), whole[samples.end() :]
 
 
 def _tidy(samples: bytes) -> str:

@@ -135,6 +135,7 @@ WRITERS = {
     "a.cfg": write_comtrade,
     "a.dat": lambda path, table: write_comtrade(path, table, "BINARY"),
     "a.cff": write_comtrade,
+    "binary.cff": lambda path, table: write_comtrade(path, table, "BINARY"),
 }
 
 
