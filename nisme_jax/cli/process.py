@@ -1,5 +1,7 @@
 """Settings for the whole process, which a command may choose but a library must not."""
 
+import atexit
+import gc
 import math
 import os
 import sys
@@ -23,6 +25,10 @@ def prepare_process() -> None:
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     # A cache that fails only costs time.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    # Importing and tracing make many objects that last. Sweeping them often, and again on the way
+    # out, takes a sixth of a short run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 def usable_cores(quota: Path = Path("/sys/fs/cgroup/cpu.max")) -> int:

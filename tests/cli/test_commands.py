@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tomllib
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import polars as pl
@@ -104,6 +105,7 @@ def test_the_process_uses_every_core_and_a_cache_unless_told_otherwise(tmp_path,
         with monkeypatch.context() as patch:
             patch.delitem(sys.modules, "jax")
             patch.setattr(os, "environ", given)
+            patch.setattr(process, "gc", Mock())
             process.prepare_process()
         return given
 

@@ -64,7 +64,9 @@ def load_config(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> 
                 f"version is {version}, and this release reads version {VERSION}. "
                 + ("Upgrade nisme-jax." if version > VERSION else f"Write version = {VERSION}.")
             )
-        tables = checked("", document, schema.TOP, ("model",))
+        tables = checked("", document, schema.TOP)
+        if "model" not in tables:
+            raise InputError("the table [model] is missing. `nisme init` writes a whole config.")
         plant = build_plant(document["model"], path.absolute().parent)
         noise = checked("noise", document.get("noise", {}), schema.NOISE, schema.NOISE)
         problem = Problem(
