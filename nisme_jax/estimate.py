@@ -68,8 +68,9 @@ def estimate_in_parts(
         validate(problem, recording)
     rule = _paper if options.rule == "paper" else _persistent
     parts = rule(problem, recording, options, resume, progress or (lambda *_: None))
+    precision = options.precision if options.rule == "paper" else "float64"
     while True:
-        with arithmetic(options.precision):  # never left on while the caller's code runs
+        with arithmetic(precision):  # never left on while the caller's code runs
             part = next(parts, None)
         if part is None:
             return

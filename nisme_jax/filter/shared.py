@@ -47,18 +47,6 @@ class Outcome(NamedTuple):
     leak: Float[Array, ""]
 
 
-class Scores(NamedTuple):
-    """The parts of `Evidence` that a loss needs, for each step and mode."""
-
-    log_likelihood: Float[Array, "steps modes"]
-    volume: Float[Array, "steps modes"]
-    chi2: Float[Array, "steps modes"]
-    dof: Float[Array, "steps modes"]
-    delta: Float[Array, "steps modes w"]
-    delta_variance: Float[Array, "steps modes w"]
-    delta_seen: Bool[Array, "steps modes w"]
-
-
 @jax.jit
 def start_shared(problem: Problem, plan: Plan, row: Row) -> Shared:
     """The groups at the first row. Their gains are placeholders that have not settled."""
@@ -237,8 +225,10 @@ def run_shared(
     )
 
 
-def log_likelihoods(problem: Problem, plan: Plan, rows: Row) -> tuple[Scores, Array]:
-    """Every mode's scores, and whether the error tests passed. It can be differentiated.
+def log_likelihoods(
+    problem: Problem, plan: Plan, rows: Row, save: Callable[[Evidence], Any]
+) -> tuple[Any, Array]:
+    """`save` of the evidence, whose axes are (steps, modes), and whether the error tests passed.
 
     Memory under `jax.grad` grows with the square root of the number of rows.
     """
@@ -247,13 +237,11 @@ def log_likelihoods(problem: Problem, plan: Plan, rows: Row) -> tuple[Scores, Ar
     index = jnp.arange(-(-steps // (inner * BLOCK)) * inner * BLOCK)
     padded = row_at(jax.tree.map(jnp.asarray, rows), jnp.minimum(index + 1, steps))
 
-    def finish(trail: Trail, _: Spreads, doubts: Any) -> Scores:
-        variance = (doubts.delta_root**2).sum(-1)
-        parts = trail.log_likelihood, doubts.volume, trail.chi2, doubts.dof, trail.delta.mT
-        flat = (
-            jax.lax.collapse(p, 1, 3)[:, plan.slot] for p in (*parts, variance, doubts.delta_seen)
-        )
-        return Scores(*(jnp.broadcast_to(part, (BLOCK, *part.shape[1:])) for part in flat))
+    def finish(*found: Any) -> Any:
+        def one(slot: Array) -> Evidence:
+            return _evidence(problem, plan.basis, *found, jnp.full(BLOCK, slot))  # type: ignore[call-arg]
+
+        return save(jax.vmap(one, out_axes=1)(plan.slot))
 
     @jax.checkpoint
     def body(state: Shared, block: Any) -> Any:

@@ -100,8 +100,14 @@ def _split(effects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         _, strengths, directions = np.linalg.svd(effects[:, shown] / sizes[shown])
         rank = int((strengths > 1e-10).sum())
         if rank < shown.sum():
-            basis = (
-                eye[:, shown] @ (np.where(abs(directions) > 1e-12, directions, 0) / sizes[shown]).T
+            basis = eye[:, shown] @ (_cleaned(directions) / sizes[shown]).T
+            seen, hidden = basis[:, :rank], basis[:, rank:]
+            seen = seen - hidden @ np.linalg.lstsq(hidden, seen)[0]
+            return _cleaned(seen / np.linalg.norm(seen, axis=0)), np.hstack(
+                [hidden, eye[:, ~shown]]
             )
-            return basis[:, :rank], np.hstack([basis[:, rank:], eye[:, ~shown]])
     return eye[:, shown], eye[:, ~shown]
+
+
+def _cleaned(directions: np.ndarray) -> np.ndarray:
+    return np.where(abs(directions) > 1e-12, directions, 0)

@@ -1,0 +1,74 @@
+"""Each channel's natural size, from how an attack on it moves the attack-free filter."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from nisme_jax.decision.persistent.system import System
+from nisme_jax.decision.persistent.track import LARGEST, OUTLIER, Channels, noise_cost
+from nisme_jax.filter.kalman import correct, kalman
+from nisme_jax.filter.linalg import add_noise, mm
+from nisme_jax.filter.split import feedthrough
+from nisme_jax.model.problem import Problem
+
+ROWS = 384
+_SETTLING = 128
+_TYPICAL = 10.0
+_MODEL_ERROR = 0.8
+_SWITCH_TOLL = 0.005
+
+
+def calibrate(problem: Problem, system: System, rows: Any) -> Channels:
+    """`rows` are the recording's first `ROWS` steps. What the user gave overrides the defaults."""
+    p, s = len(problem.channels), len(problem.model.switches)
+    information = np.nan_to_num(_step_response(system, rows, np.zeros(p), np.zeros(s)), posinf=0)
+    best, period = information.max(0), float(np.mean(rows.dt))
+
+    def given(key: str, default: Any) -> np.ndarray:
+        values = np.array([getattr(channel, key) for channel in problem.channels], float)
+        return np.where(np.isnan(values), default, values)
+
+    sigma = np.where(
+        best > 0, np.where(best > 0, best, 1) ** -0.5, given("scale", _TYPICAL) / _TYPICAL
+    )
+    smallest = given("min_size", _MODEL_ERROR * sigma)
+    settled = information[(ROWS + _SETTLING) // 2 :]
+    direct = feedthrough(problem)
+    return Channels(
+        sigma=sigma,
+        size=(given("scale", _TYPICAL * sigma) / sigma).clip(1, LARGEST),
+        slope=given("rate", 0.0) * period / sigma,
+        smallest=given("min_size", 0.0) / sigma,
+        toll=np.concatenate([np.mean(_costs(settled * smallest**2), 0), np.full(s, _SWITCH_TOLL)]),
+        lagging=~np.concatenate([direct.channels.any(0), direct.switches]),
+        period=period,
+    )
+
+
+_costs = jax.jit(noise_cost)
+
+
+@jax.jit
+def _step_response(system: System, rows: Any, quiet: Array, closed: Array) -> Array:
+    """The χ² that a unit step on each channel, once the filter has settled, adds to each row."""
+
+    def step(carry: tuple[Array, Array, Array], inputs: Any) -> Any:
+        (mean, covariance, bias), (row, index) = carry, inputs
+        motion = system.move(row, mean, quiet, closed)
+        predicted = add_noise(mm(mm(motion.state, covariance), motion.state.T), motion.noise)
+        bias = mm(motion.state, bias) + motion.attack * (index > _SETTLING)
+        sensed = system.sense(row, motion.value, quiet, closed)
+        update = kalman(predicted, sensed.state)
+        effects = mm(sensed.state, bias) + sensed.attack * (index >= _SETTLING)
+        limit = OUTLIER * jnp.sqrt(1 + (mm(sensed.state, update.prior) ** 2).sum(1))
+        innovation = sensed.innovation.clip(-limit, limit)
+        moved, left = correct(update, jnp.column_stack([innovation, effects]))
+        after = motion.value + moved[:, 0], mm(update.root, update.root.T), bias - moved[:, 1:]
+        return after, (left[:, 1:] ** 2).sum(0)
+
+    mean, covariance = system.initial()
+    start = mean, covariance, jnp.zeros((len(mean), len(quiet)))
+    return jax.lax.scan(step, start, (rows, jnp.arange(ROWS)))[1]

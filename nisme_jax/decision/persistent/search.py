@@ -1,0 +1,169 @@
+"""One pass that proposes attacks: a Viterbi search that keeps a filter for each surviving path.
+
+On each row the best path spawns challengers, each with one change. Of the paths that have the same
+channels on, one survives; of those, the best few.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from nisme_jax.decision.persistent.pieces import (
+    ADAPTIVE,
+    MOMENT,
+    ONSET,
+    RELEASE,
+    STEADY,
+    Limits,
+    Piece,
+    allowed,
+)
+from nisme_jax.decision.persistent.system import System
+from nisme_jax.decision.persistent.track import (
+    LARGEST,
+    Channels,
+    Regime,
+    Track,
+    start_track,
+    step_track,
+)
+
+_HEAD_START = 1.5
+"""Nats by which a challenger must beat the path it replaces, whose evidence may come late."""
+
+
+class Beam(NamedTuple):
+    """The surviving paths.
+
+    Attributes:
+        jumped: the path drew a new level for a channel that was on, and has not led since.
+        surprise: its last row's largest standardised innovation, which sizes its challengers.
+    """
+
+    tracks: Track
+    on: Bool[Array, "paths p+s"]
+    score: Float[Array, "paths"]
+    jumped: Bool[Array, "paths"]
+    surprise: Float[Array, "paths"]
+
+
+class Choices(NamedTuple):
+    """For each row and surviving path: its parent, its channels on, and those drawn anew."""
+
+    parent: Any
+    on: Any
+    fresh: Any
+    surprise: Any
+
+
+@jax.jit
+def start_beam(system: System, channels: Channels) -> Beam:
+    """One path with nothing on, and room for the others."""
+    targets = len(channels.toll)
+    count = min(targets + 4, 2**targets + 1, 100)
+    tracks = jax.tree.map(lambda leaf: jnp.stack([leaf] * count), start_track(system, channels))
+    score = jnp.where(jnp.arange(count) == 0, 0.0, -jnp.inf)
+    return Beam(tracks, jnp.zeros((count, targets), bool), score, score > 0, jnp.zeros(count))
+
+
+@jax.jit
+def search(
+    system: System,
+    channels: Channels,
+    limits: Limits,
+    beam: Beam,
+    rows: Any,
+    first: Any,
+    count: Any,
+) -> tuple[Beam, Choices]:
+    """Extend the paths through `count` of `rows`, which start at step `first`."""
+    p, paths = len(channels.sigma), len(beam.score)
+
+    def step(index: Array, carry: tuple[Beam, Choices]) -> tuple[Beam, Choices]:
+        beam, choices = carry
+        best = beam.score.argmax()
+        leader = jax.tree.map(lambda leaf: leaf[best], beam)
+        changed, drawn = _challengers(leader, limits, p)
+        parent = jnp.concatenate([jnp.arange(paths), jnp.full(len(changed), best)])
+        on = jnp.concatenate([beam.on, changed])
+        fresh = jnp.concatenate([jnp.zeros_like(beam.on), drawn])
+        released = (beam.on[parent] & ~on).sum(1)
+        cost = ONSET * fresh.sum(1) + RELEASE * released + MOMENT * (first + index > 1)
+        real = (fresh.any(1) | (released > 0)) & allowed(limits, on, p)
+        is_new = np.arange(len(parent)) >= paths
+        cost = jnp.where(is_new, jnp.where(real, cost, jnp.inf), 0) + (channels.toll * on).sum(1)
+
+        size = jnp.maximum(channels.size, leader.surprise).clip(max=LARGEST)
+        row, nothing = jax.tree.map(lambda leaf: leaf[index], rows), jnp.zeros(p)
+
+        def one(track: Track, on: Array, fresh: Array) -> Any:
+            regime = Regime(on, fresh[:p], size, nothing, nothing, nothing, nothing == 0)
+            return step_track(system, channels, track, regime, row)
+
+        tracks, steps = jax.vmap(one)(jax.tree.map(lambda t: t[parent], beam.tracks), on, fresh)
+        score = beam.score[parent] - cost + steps.log_likelihood
+        jumped = jnp.where(is_new, (fresh & leader.on).any(1), beam.jumped[parent])
+        jumped &= score < score.max()
+        kept, score = _survivors(jnp.column_stack([on, jumped]), score, is_new, paths)
+        beam = jax.tree.map(
+            lambda leaf: leaf[kept], Beam(tracks, on, score, jumped, steps.surprise)
+        )
+        made = Choices(parent[kept], beam.on, fresh[kept], leader.surprise)
+        return beam, jax.tree.map(lambda t, c: t.at[index].set(c.astype(t.dtype)), choices, made)
+
+    length = len(rows.dt)
+    flags = jnp.zeros((length, *beam.on.shape), bool)
+    blank = Choices(jnp.zeros((length, paths), jnp.int8), flags, flags, jnp.zeros(length))
+    return jax.lax.fori_loop(0, count, step, (beam, blank))
+
+
+def _challengers(leader: Beam, limits: Limits, p: int) -> tuple[Array, Array]:
+    """(on, fresh) for: each target toggled; all channels off; a new level for one that is on."""
+    on, eye = leader.on, np.eye(len(leader.on), dtype=bool)
+    toggled = on ^ eye
+    if p:
+        levels = jnp.abs(leader.tracks.mean[-2 * p : -p])
+        weakest = np.arange(len(on)) == jnp.where(on[:p], levels, jnp.inf).argmin()
+        for fallback in (toggled & ~weakest, eye):
+            toggled = jnp.where(allowed(limits, toggled, p)[:, None], toggled, fallback)
+    fresh = toggled & ~on
+    if not p:
+        return toggled, fresh
+    restless = jnp.where(on[:p], jnp.abs(leader.tracks.trend[0]), -1).argmax()
+    jump = on & (np.arange(len(on)) == restless)
+    calm = on & (np.arange(len(on)) >= p)
+    return jnp.vstack([toggled, calm, on]), jnp.vstack([fresh, jnp.zeros_like(on), jump])
+
+
+def _survivors(keys: Array, score: Array, is_new: np.ndarray, count: int) -> tuple[Array, Array]:
+    """The best `count` candidates with distinct keys, and all the scores less the best."""
+    rank, order = score - _HEAD_START * is_new, np.arange(len(score))
+    ahead = (rank > rank[:, None]) | ((rank == rank[:, None]) & (order < order[:, None]))
+    beaten = ((keys == keys[:, None]).all(-1) & ahead).any(1)
+    top = score.max()
+    score = jnp.where(beaten | ~jnp.isfinite(top), -jnp.inf, score - top)
+    return jax.lax.top_k(score, count)[1], score
+
+
+def best_path(beam: Beam, choices: Choices, channels: Channels) -> list[Piece]:
+    """The pieces of the leading path. `choices` covers steps 1 on."""
+    steps, path = len(choices.parent), int(np.argmax(beam.score))
+    taken, parents = np.zeros(steps, int), choices.parent.tobytes()
+    for index in range(steps - 1, -1, -1):
+        taken[index], path = path, parents[index * len(beam.score) + path]
+    on, fresh = (table[np.arange(steps), taken] for table in (choices.on, choices.fresh))
+    pieces = []
+    for target in range(on.shape[1]):
+        ends = np.append(np.flatnonzero(fresh[:, target] | ~on[:, target]), steps)
+        for first in np.flatnonzero(fresh[:, target]).tolist():
+            piece = Piece(
+                target, first + 1, int(ends[np.searchsorted(ends, first, "right")]) + 1, STEADY
+            )
+            if target < len(channels.size):
+                size = min(max(channels.size[target], choices.surprise[first]), LARGEST)
+                piece = piece._replace(shape=ADAPTIVE, size=float(size))
+            pieces.append(piece)
+    return pieces
