@@ -8,6 +8,7 @@ import numpy as np
 
 from nisme_jax.decision.verdict import Progress
 from nisme_jax.errors import InputError
+from nisme_jax.losses import attack_free_loss, bank_loss, supervised_loss
 from nisme_jax.model.options import Options
 from nisme_jax.model.precision import arithmetic
 from nisme_jax.model.problem import Problem
@@ -15,13 +16,12 @@ from nisme_jax.model.trace import Trace
 from nisme_jax.tuning.data import as_traces
 from nisme_jax.tuning.fit import FINE, ROUGH, Fitter, Optimum
 from nisme_jax.tuning.free import Free
-from nisme_jax.tuning.losses import attack_free_loss, bank_loss, supervised_loss
 from nisme_jax.tuning.result import Fitted, Tuned, check_innovations, some
 from nisme_jax.tuning.scores import DIVERGED
 from nisme_jax.tuning.settings import TuneSettings
 from nisme_jax.tuning.stretches import unexplained
 
-__all__ = ["TuneSettings", "Tuned", "attack_free_loss", "bank_loss", "supervised_loss", "tune"]
+__all__ = ["TuneSettings", "Tuned", "tune"]
 
 _OPTIONS, _SETTINGS = Options(), TuneSettings()
 _ROUNDS = 6

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from nisme_jax.decision.verdict import Progress
 from nisme_jax.model.problem import Problem
 from nisme_jax.tuning.free import Free, Values, with_values
-from nisme_jax.tuning.losses import Loss
+from nisme_jax.tuning.loss import Loss
 from nisme_jax.tuning.optimise import Function, Point, hessian, minimise
 from nisme_jax.tuning.scores import Step
 

@@ -13,46 +13,51 @@ from nisme_jax.tuning.scores import Step
 _SHORT = 10
 _QUIETEST = 0.15
 _SIGMAS = 4.0
-_ROUGH = 2.0
+# Where blocks vary this many times more than χ² does, the noise has heavy tails. A stretch is then
+# set aside only if its variance is huge, or it has an offset of several standard deviations.
+_ROUGH, _HUGE, _OFFSET = 2.0, 100.0, 3.0
 _MAD = 1.4826
 
 
 def unexplained(steps: Step, kept: np.ndarray) -> np.ndarray:
     """Which steps to set aside. `steps` come from a fit to the `kept` ones."""
-    count = len(steps.chi2)
+    count, dof = len(kept), np.asarray(steps.dof)
     chi2 = np.nan_to_num(steps.chi2, nan=1e100, posinf=1e100)
-    innovation = np.nan_to_num(steps.innovation).clip(-1e100, 1e100)
+    innovation = np.nan_to_num(np.asarray(steps.innovation)).clip(-1e100, 1e100)
     flagged, roughness = np.zeros(count, bool), 1.0
     for size in (_SHORT, max(3 * _SHORT, count // 60)):
         if count < 8 * size:
             continue
         starts = np.arange(0, count - size // 2, size)
-        large, level, roughness = _too_large(
-            *(np.add.reduceat(v, starts) for v in (chi2, steps.dof))
-        )
-        lengths = np.diff(starts, append=count)
-        quiet = kept & ~flagged & ~large.repeat(lengths)
-        if quiet.any():
-            white = innovation / _sizes(innovation[quiet])
-            large |= _leaning(white, starts, np.add.reduceat(1 * quiet, starts) > lengths / 2)
-        flagged |= large.repeat(lengths)
-    if not flagged.any():
-        return flagged
+        lengths, rest = np.diff(starts, append=count), ~_widened(flagged)
+        sums = np.add.reduceat([chi2 * rest, dof * rest], starts, 1)
+        found = _too_large(*sums)[0]
+        white = innovation / _sizes(innovation[kept & rest & ~found.repeat(lengths)])
+        found |= _leaning(white * rest[:, None], starts, found)
+        roughness = _too_large(*(sums * ~found))[1]
+        flagged |= found.repeat(lengths)
+    flagged = _widened(flagged)
     if roughness > _ROUGH and not flagged.all():
         white = innovation / _sizes(innovation[~flagged])
+        level = chi2[~flagged].sum() / dof[~flagged].sum().clip(1)
         for (span,) in ndimage.find_objects(ndimage.label(flagged)[0]):
-            flagged[span] = not _is_burst(white[span], chi2[span].sum() / level, steps.dof[span])
+            huge = chi2[span].sum() > _HUGE * level * dof[span].sum()
+            flagged[span] = huge or _has_offset(white[span])
+    return flagged
+
+
+def _widened(flagged: np.ndarray) -> np.ndarray:
     return ndimage.binary_dilation(flagged, iterations=_SHORT)
 
 
-def _too_large(chi2: np.ndarray, dof: np.ndarray) -> tuple[np.ndarray, float, float]:
-    """The blocks whose χ² stands out, the others' χ² over dof, and their spread over χ²'s own.
+def _too_large(chi2: np.ndarray, dof: np.ndarray) -> tuple[np.ndarray, float]:
+    """The blocks whose χ² stands out, and the others' spread as a multiple of χ²'s own.
 
     The others are found by growing a set from the quietest blocks, so most may be attacked.
     """
     seen = (dof > 0) & (chi2 > 0)
     if not seen.any():
-        return seen, 1.0, 1.0
+        return seen, 1.0
     sizes, sd = np.log(chi2[seen] / dof[seen]), np.sqrt(2 / dof[seen])
     inside = sizes <= np.quantile(sizes, _QUIETEST, method="higher")
     for _ in range(30):
@@ -62,25 +67,28 @@ def _too_large(chi2: np.ndarray, dof: np.ndarray) -> tuple[np.ndarray, float, fl
         inside = z < _SIGMAS * spread
     large = seen.copy()
     large[seen] = ~inside
-    return large, float(np.exp(centre)), spread
+    return large, spread
 
 
-def _leaning(white: np.ndarray, starts: np.ndarray, quiet: np.ndarray) -> np.ndarray:
+def _leaning(white: np.ndarray, starts: np.ndarray, large: np.ndarray) -> np.ndarray:
     """The blocks in which some sensor's innovations have a mean."""
     samples = np.add.reduceat(1 * (white != 0), starts)
     z = np.abs(np.add.reduceat(white, starts)) / np.sqrt(samples.clip(1))
-    limit, leaning = np.sqrt(2 * np.log(100 * z.size)), np.zeros(len(z), bool)
-    for _ in range(3):
-        usual = np.ma.median(np.ma.array(z, mask=(samples == 0) | (~quiet | leaning)[:, None]), 0)
-        leaning = (z > limit * np.maximum(1, _MAD * usual.filled(np.inf))).any(1)
-    return leaning
+    usable = np.ma.array(z, mask=(samples == 0) | large[:, None])
+    limit = np.sqrt(2 * np.log(100 * z.size))
+    # Where a sensor leans in every block, the search starts from those that lean least.
+    highest = np.maximum(limit, np.ma.min(usable, 0).filled(np.inf))
+    for _ in range(10):
+        usual = np.ma.median(np.ma.masked_where(z > highest, usable), 0).filled(np.inf)
+        highest = limit * np.maximum(1, _MAD * usual)
+    return (z > highest).any(1)
 
 
-def _is_burst(white: np.ndarray, chi2: float, dof: np.ndarray) -> bool:
-    """Whether a stretch is a heavy tail of rough noise, such as a bump: not huge, and no offset."""
+def _has_offset(white: np.ndarray) -> bool:
+    """Whether some sensor is far off for most of a stretch, as it is not in a bump."""
     starts = np.arange(0, len(white), _SHORT)
     means = np.add.reduceat(white, starts) / np.add.reduceat(1 * (white != 0), starts).clip(1)
-    return bool(chi2 < 100 * dof.sum() and np.median(np.abs(means), 0).max() < 3)
+    return bool(np.median(np.abs(means), 0).max() > _OFFSET)
 
 
 def _sizes(innovation: np.ndarray) -> np.ndarray:

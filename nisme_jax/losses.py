@@ -1,60 +1,27 @@
 """The losses, as functions of a `Problem` that `jax.grad` and any optimiser can take."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
 
 from nisme_jax.analysis import select_modes
 from nisme_jax.errors import InputError
-from nisme_jax.filter.plan import Plan, prepare
-from nisme_jax.filter.split import Bank, make_bank
+from nisme_jax.filter.plan import prepare
+from nisme_jax.filter.split import make_bank
 from nisme_jax.model.modes import Mode
 from nisme_jax.model.options import Options
 from nisme_jax.model.precision import arithmetic
 from nisme_jax.model.problem import Problem
-from nisme_jax.model.trace import Row, Trace, read_rows
+from nisme_jax.model.trace import Trace, read_rows
 from nisme_jax.tuning import scores
 from nisme_jax.tuning.data import as_traces, as_truths, targets_of
-from nisme_jax.tuning.sweep import Scorer, sweep_exact, sweep_shared
+from nisme_jax.tuning.loss import Loss
+from nisme_jax.tuning.sweep import Scorer
+
+__all__ = ["attack_free_loss", "bank_loss", "supervised_loss"]
 
 _DEFAULTS = Options()
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class Loss:
-    """Call it on a problem for the loss, summed over all steps, in JAX's current precision.
-
-    The problem may differ from the one that the loss was made for in its numbers alone.
-    """
-
-    bank: Bank
-    plan: Plan | None
-    rows: Sequence[Row]
-    targets: Any
-    scorer: Scorer = field(metadata={"static": True})
-
-    @jax.jit
-    def __call__(self, problem: Problem) -> Float[Array, ""]:
-        def exact() -> Array:
-            return self.steps(problem, exact=True)[0].loss.sum()
-
-        if self.plan is None:
-            return exact()
-        steps, accurate = self.steps(problem)
-        return jax.lax.cond(accurate, steps.loss.sum, jax.checkpoint(exact))
-
-    def steps(
-        self, problem: Problem, exact: bool = False
-    ) -> tuple[scores.Step, Bool[Array, ""] | bool]:
-        """Every step's result, and whether the gains were accurate."""
-        if exact or self.plan is None:
-            return sweep_exact(problem, self.bank, self.scorer, self.rows, self.targets), True
-        return sweep_shared(problem, self.bank, self.plan, self.scorer, self.rows, self.targets)
 
 
 def attack_free_loss(problem: Problem, traces: Any, options: Options = _DEFAULTS) -> Loss:
@@ -71,7 +38,7 @@ def bank_loss(problem: Problem, traces: Any, options: Options = _DEFAULTS) -> Lo
     Attacks on the bank's channels do not inflate the noise, and units change only a constant.
     """
     traces = as_traces(problem, traces)
-    return _loss(problem, traces, options, bank_modes(problem, traces, options), scores.BANK)
+    return _loss(problem, traces, options, _bank_modes(problem, traces, options), scores.BANK)
 
 
 def supervised_loss(
@@ -86,7 +53,7 @@ def supervised_loss(
     close and honest. A truth has `time` and any `state.`, `attack.` and `active.` columns.
     """
     traces = as_traces(problem, traces)
-    modes = bank_modes(problem, traces, options)
+    modes = _bank_modes(problem, traces, options)
     targets = targets_of(problem, modes, as_truths(problem, traces, truths))
     scored = np.isfinite(np.hstack([targets.state, targets.attack])).any(1) | ~targets.allowed[:, 0]
     if not (scored & targets.allowed.any(1)).any():
@@ -97,7 +64,7 @@ def supervised_loss(
     return _loss(problem, traces, options, modes, scores.SUPERVISED, targets)
 
 
-def bank_modes(problem: Problem, traces: Sequence[Trace], options: Options) -> list[Mode]:
+def _bank_modes(problem: Problem, traces: Sequence[Trace], options: Options) -> list[Mode]:
     """The attack-free mode, then the other modes of the bank that can be estimated."""
     with arithmetic():
         found = select_modes(problem, options, max(traces, key=len)).modes
