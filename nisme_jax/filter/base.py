@@ -33,6 +33,7 @@ class Base(NamedTuple):
     """The attack-free filter's gains on one row.
 
     Attributes:
+        root: of the updated covariance.
         sensing: how (ζ, direct attack) shows in the compressed innovation, whose noise is I.
         compress: from the whitened innovation to the compressed one; orthonormal columns.
         shift: how (ζ, direct attack) moves the updated state.
@@ -44,6 +45,7 @@ class Base(NamedTuple):
     output: Linear
     white: Whitener
     update: Kalman
+    root: Float[Array, "n n"]
     sensing: Float[Array, "r+p r+p"]
     compress: Float[Array, "m+n r+p"]
     shift: Float[Array, "n r+p"]
@@ -67,8 +69,10 @@ def base_gains(
     carried = mm(motion.state, root)
     predicted = add_noise(mm(carried, carried.T), motion.noise)
     white = whitener(output.noise, ~jnp.isnan(row.outputs))
-    update = kalman(predicted, white(output.state))
-    effects = jnp.concatenate([mm(update.sensing, basis.columns), white(output.attack)], 1)
+    prior = cholesky(predicted)
+    update = kalman(prior, white(mm(output.state, prior)))
+    updated = update.root()
+    effects = white(jnp.concatenate([mm(output.state, basis.columns), output.attack], 1))
     absorbed, signature = correct(update, effects)
     lower = cholesky(gram(signature))
     return Base(
@@ -76,11 +80,12 @@ def base_gains(
         output=output,
         white=white,
         update=update,
+        root=updated,
         sensing=lower.T,
         compress=mm(signature, invert_lower(lower).T),
         shift=jnp.pad(basis.columns, ((0, 0), (0, len(attack)))) - absorbed,
         prior_sd=jnp.sqrt(jax.lax.stop_gradient(diagonal(predicted)) + _tiny(root)),
-        change=relative_change((root**2).sum(1), (update.root**2).sum(1)),
+        change=relative_change((root**2).sum(1), (updated**2).sum(1)),
         dt=jnp.asarray(row.dt),
     )
 
@@ -135,7 +140,7 @@ def memory(transition: Float[Array, "k k"], sd: Float[Array, "k"]) -> Array:
 def base_memory(base: Base) -> Array:
     """`memory` of the attack-free filter."""
     transition = base.motion.state - mm(
-        base.motion.state, correct(base.update, base.update.sensing)[0]
+        base.motion.state, correct(base.update, base.white(base.output.state))[0]
     )
     return memory(transition, base.prior_sd)
 

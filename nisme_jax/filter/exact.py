@@ -1,6 +1,5 @@
 """The exact bank over a chunk of rows, as one compiled program for any number of devices."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,13 +8,14 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from nisme_jax.filter.choice import Ballot, Chosen, choose
+from nisme_jax.filter.compiling import program, write_row
 from nisme_jax.filter.devices import merge, spread
 from nisme_jax.filter.nise import Belief, nise_init, nise_step
 from nisme_jax.filter.split import Bank
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Row, row_at
 
-_CACHE_ENTRIES = 2**17
+_CACHE_ENTRIES = 2**16
 _GPU_ENTRIES = 2**25
 
 
@@ -32,7 +32,7 @@ def start_exact(problem: Problem, bank: Bank, row: Row, mean: Array, root: Array
     return jax.vmap(lambda mode: nise_init(problem, mode, row, mean, root))(bank)
 
 
-@partial(jax.jit, static_argnames="mesh")
+@program
 def run_exact(
     problem: Problem, bank: Bank, beliefs: Belief, ballot: Ballot, rows: Row, count: Any, mesh: Mesh
 ) -> tuple[Belief, tuple[Ballot, Chosen]]:
@@ -54,7 +54,7 @@ def run_exact(
 
         def body(index: Array, carry: Any) -> Any:
             beliefs, evidence = step(carry[0], row_at(rows, index))
-            return beliefs, jax.tree.map(lambda t, e: t.at[index].set(e), carry[1], evidence)
+            return beliefs, write_row(carry[1], index, evidence)
 
         shapes = step.eval_shape(beliefs, row_at(rows, 0))[1]
         table = jax.tree.map(lambda s: jnp.zeros((length, *s.shape), s.dtype), shapes)

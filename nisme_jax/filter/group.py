@@ -107,17 +107,20 @@ def refresh(
     moved = jnp.concatenate([mm(motion.state, basis.columns), motion.attack], 1)
     predict, project = mm(basis.dual, moved), mm(basis.dual, base.shift)
     effects = jnp.concatenate([output.attack, mm(output.state, motion.attack)], 1)
-    eye = jnp.eye(r + p, dtype=moved.dtype)
+    eye, sensing = jnp.eye(r + p, dtype=moved.dtype), base.sensing[:, :r]
+    compressed = jnp.concatenate([base.sensing[:, r:], mm(sensing, predict[:, r:])], 1)
 
     def one(mode: Bank, root: Array, vague: Array) -> tuple[Array, Array, Array, Doubts, Array]:
         carried = mm(predict, root)
-        update = kalman(mm(carried, carried.T), base.sensing[:, :r])
+        prior = cholesky(mm(carried, carried.T))
+        update = kalman(prior, mm(sensing, prior))
         visible = visibility(mode, effects, motion.attack, base.white, output.noise)
-        result = fit(update, mode, visible, base.sensing[:, r:], predict[:, r:], eye)
+        result = fit(update, mode, visible, compressed, predict[:, r:], eye)
+        tie = mm(sensing, mm(carried, root[r:].T))
         dof = (base.white.present.sum() - visible.seen.sum()).astype(eye.dtype)
         log_det = base.update.log_det + base.white.log_det + result.log_det - visible.log_det
         doubts = Doubts(
-            past_variance=past_variance(mode, result, root[r:], carried),
+            past_variance=past_variance(mode, result, root[r:], tie),
             past_vague=vague | loads(mode.delayed, result.vague),
             delta_root=result.delta_root,
             delta_seen=visible.seen,
@@ -157,7 +160,7 @@ def refresh(
         leak=jax.lax.stop_gradient(jnp.sqrt(((lost**2).sum(1) / own).max())),
         change=jnp.maximum(base.change, relative_change(before + floor, after + floor)),
     )
-    return Spreads(base.update.root, roots, vague), gains
+    return Spreads(base.root, roots, vague), gains
 
 
 def follow(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from nisme_jax.filter.linalg import add_noise, cholesky, gram, invert_lower, log_det, mm
+from nisme_jax.filter.linalg import add_noise, cholesky, gram, invert_lower, log_det, mm, tmm
 
 
 class Whitener(NamedTuple):
@@ -33,38 +33,36 @@ def whitener(noise: Array, present: Bool[Array, "m"]) -> Whitener:
 
 
 class Kalman(NamedTuple):
-    """With P̄ = L Lᵀ and I + Lᵀ Cᵀ C L = N Nᵀ, the updated covariance is (L N⁻ᵀ)(L N⁻ᵀ)ᵀ.
+    """With P̄ = L Lᵀ, B = C L and I + Bᵀ B = N Nᵀ, the updated covariance is (L N⁻ᵀ)(L N⁻ᵀ)ᵀ.
 
     Attributes:
-        sensing: C, whitened.
         prior: L.
+        sensed: B, with C whitened.
         shrink: N⁻¹.
-        root: L N⁻ᵀ.
         log_det: log|S| of the whitened innovation.
     """
 
-    sensing: Float[Array, "m n"]
     prior: Float[Array, "n n"]
+    sensed: Float[Array, "m n"]
     shrink: Float[Array, "n n"]
-    root: Float[Array, "n n"]
     log_det: Float[Array, ""]
 
+    def root(self) -> Float[Array, "n n"]:
+        """A square root of the updated covariance."""
+        return mm(self.prior, self.shrink.T)
 
-def kalman(predicted: Float[Array, "n n"], sensing: Float[Array, "m n"]) -> Kalman:
-    """Factor the update of the covariance `predicted` by whitened sensors."""
-    prior = cholesky(predicted)
-    information = mm(prior.T, mm(gram(sensing), prior))
-    inner = cholesky(add_noise(information, jnp.ones(len(prior), prior.dtype)))
-    shrink = invert_lower(inner)
-    return Kalman(sensing, prior, shrink, mm(prior, shrink.T), log_det(inner))
+
+def kalman(prior: Float[Array, "n n"], sensed: Float[Array, "m n"]) -> Kalman:
+    """Factor the update, given L and B."""
+    inner = cholesky(add_noise(gram(sensed), jnp.ones(len(prior), prior.dtype)))
+    return Kalman(prior, sensed, invert_lower(inner), log_det(inner))
 
 
 def correct(update: Kalman, innovations: Array) -> tuple[Array, Array]:
     """For whitened innovations e (a vector, or columns): K e, and r with rᵀr = eᵀ S⁻¹ e.
 
-    r stacks what is left of e on the correction's own size, so χ² is a sum of squares.
+    r stacks S⁻¹ e on the correction's own size, so χ² is a sum of squares.
     """
-    pulled = mm(update.root.T, mm(update.sensing.T, innovations))
-    correction = mm(update.root, pulled)
-    left = innovations - mm(update.sensing, correction)
-    return correction, jnp.concatenate([left, mm(update.shrink.T, pulled)])
+    size = tmm(update.shrink, mm(update.shrink, tmm(update.sensed, innovations)))
+    left = innovations - mm(update.sensed, size)
+    return mm(update.prior, size), jnp.concatenate([left, size])

@@ -10,6 +10,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 _UNROLLED = 6
+_HALVED = 80
 _FUSED_PRODUCT = 800
 
 
@@ -23,6 +24,11 @@ def mm(a: Array, b: Array) -> Array:
 def gram(a: Float[Array, "m n"]) -> Float[Array, "n n"]:
     """aᵀa."""
     return mm(a.T, a)
+
+
+def tmm(a: Array, b: Array) -> Array:
+    """aᵀb for a thin b, without transposing a."""
+    return mm(a.T, b) if b.ndim == 1 else mm(b.T, a).T
 
 
 def add_noise(matrix: Float[Array, "n n"], noise: Array) -> Float[Array, "n n"]:
@@ -65,6 +71,11 @@ def _factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
 def invert_lower(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse of a lower triangular matrix."""
     n = len(lower)
+    if n > _HALVED:  # products run several times faster than LAPACK's triangular solve
+        half = n // 2
+        top, bottom = invert_lower(lower[:half, :half]), invert_lower(lower[half:, half:])
+        corner = -mm(bottom, mm(lower[half:, :half], top))
+        return jnp.block([[top, jnp.zeros_like(corner.T)], [corner, bottom]])
     if n > _UNROLLED:
         return _lapack_invert(lower)
     rows: list[Array] = []
@@ -100,7 +111,8 @@ def _one_at_a_time(function: Callable[[Array], Array]) -> Callable[[Array], Arra
     return batched
 
 
-_lapack_factor = _one_at_a_time(partial(jnp.linalg.cholesky, symmetrize_input=False))
+# LAPACK reads columns, so the transpose of a symmetric matrix saves a copy.
+_lapack_factor = _one_at_a_time(lambda m: jnp.linalg.cholesky(m.T, symmetrize_input=False))
 _lapack_invert = _one_at_a_time(
     lambda lower: solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
 )

@@ -14,9 +14,9 @@ from nisme_jax.filter.kalman import kalman, whitener
 from nisme_jax.filter.linalg import add_noise, cholesky, gram, invert_lower, mm
 from nisme_jax.filter.split import Bank
 from nisme_jax.filter.unknowns import fit, loads, past_variance, visibility
-from nisme_jax.model.linearise import linear_dynamics, linear_measurement
+from nisme_jax.model.linearise import linear_measurement, measurement_covariance, process_covariance
 from nisme_jax.model.noise import as_matrix
-from nisme_jax.model.problem import Problem, wrap
+from nisme_jax.model.problem import Problem, advance, observe, wrap
 from nisme_jax.model.trace import Row
 
 LOG_2PI = float(np.log(2 * np.pi))
@@ -115,24 +115,37 @@ def nise_step(problem: Problem, mode: Bank, belief: Belief, row: Row) -> tuple[B
 
     P̄ = [A G] cov(x, d1) [A G]ᵀ + Q
     −2 log N = χ² + log|S| + log|Λ| − log|ΦᵀΦ| + (m − p) log 2π
-    """
-    n, switches = len(belief.mean), jnp.asarray(mode.switches)
-    motion = linear_dynamics(problem, row, belief.mean, belief.direct, switches)
-    carried = mm(jnp.concatenate([motion.state, motion.attack], 1), belief.root)
-    predicted = add_noise(mm(carried, carried.T), motion.noise)
 
-    output = linear_measurement(problem, row, motion.value, jnp.zeros(len(mode.direct)), switches)
-    innovation, present = innovation_of(problem, row, output.value)
-    white = whitener(output.noise, present)
-    effects = jnp.concatenate([output.attack, mm(output.state, motion.attack)], 1)
-    visible = visibility(mode, effects, motion.attack, white, output.noise)
-    update = kalman(predicted, white(output.state))
-    result = fit(
-        update, mode, visible, white(output.attack), motion.attack, white(innovation)[:, None]
-    )
+    A and C are applied by forward differentiation, and never formed.
+    """
+    n, p, switches = len(belief.mean), len(belief.direct), jnp.asarray(mode.switches)
+    quiet = jnp.zeros(p)
+
+    def dynamics(x: Array, d: Array) -> Array:
+        return advance(problem, row, x, d, switches)
+
+    def measurement(x: Array, d: Array) -> Array:
+        return observe(problem, row, x, d, switches)
+
+    predicted, along = jax.linearize(dynamics, belief.mean, belief.direct)
+    carried = jax.vmap(along, 1, 1)(belief.root[:n], belief.root[n:])
+    push = jax.jacfwd(dynamics, 1)(belief.mean, belief.direct)
+    noise = process_covariance(problem, row, belief.mean, belief.direct, switches)
+    prior = cholesky(add_noise(mm(carried, carried.T), noise))
+
+    expected, across = jax.linearize(lambda x: measurement(x, quiet), predicted)
+    sense = jax.vmap(across, 1, 1)
+    effects = jnp.concatenate([jax.jacfwd(measurement, 1)(predicted, quiet), sense(push)], 1)
+    noise = measurement_covariance(problem, row, predicted, quiet, switches)
+    innovation, present = innovation_of(problem, row, expected)
+    white = whitener(noise, present)
+    visible = visibility(mode, effects, push, white, noise)
+    update = kalman(prior, white(sense(prior)))
+    result = fit(update, mode, visible, white(effects), push, white(innovation)[:, None])
+    tie = white(sense(mm(carried, belief.root[n:].T)))
 
     delta = result.delta[:, 0]
-    mean = wrap(problem.model, problem.model.states, motion.value + result.correction[:, 0])
+    mean = wrap(problem.model, problem.model.states, predicted + result.correction[:, 0])
     new = Belief(mean, mm(mode.direct, delta), result.root, loads(mode.direct, result.vague))
     chi2, dof = (result.residual**2).sum(), (present.sum() - visible.seen.sum()).astype(mean.dtype)
     deviance = chi2 + result.log_det + white.log_det - visible.log_det + dof * LOG_2PI
@@ -150,7 +163,7 @@ def nise_step(problem: Problem, mode: Bank, belief: Belief, row: Row) -> tuple[B
         direct_variance=variance[n:],
         direct_vague=new.vague,
         past=belief.direct + mm(mode.delayed, delta),
-        past_variance=past_variance(mode, result, belief.root[n:], carried),
+        past_variance=past_variance(mode, result, belief.root[n:], tie),
         past_vague=belief.vague | loads(mode.delayed, result.vague),
         delta=delta,
         delta_root=result.delta_root,

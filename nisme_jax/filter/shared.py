@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from nisme_jax.filter.base import TOLERANCE, Basis, same_timing
 from nisme_jax.filter.choice import Ballot, Chosen, choose
+from nisme_jax.filter.compiling import program
 from nisme_jax.filter.devices import AXIS, merge, spread
 from nisme_jax.filter.group import Gains, Means, Spreads, Trail, follow, group_memory, refresh
 from nisme_jax.filter.linalg import mm
@@ -186,7 +187,7 @@ def _in_rows(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), tree)
 
 
-@partial(jax.jit, static_argnames="mesh")
+@program
 def run_shared(
     problem: Problem,
     plan: Plan,

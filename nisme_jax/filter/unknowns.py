@@ -65,7 +65,7 @@ class Fit(NamedTuple):
         residual: its squares sum to the χ² of the paper's ν.
         root: a square root of the covariance of (x, direct attack).
         delta_root: a square root of cov(δ).
-        sensitivity: how δ moves with an error in the predicted state.
+        sensitivity: how δ moves with the whitened innovation.
         vague: the unknowns whose size this row cannot give.
         log_det: log|S| + log|Λ|, whitened.
     """
@@ -75,7 +75,7 @@ class Fit(NamedTuple):
     residual: Float[Array, "m+n k"]
     root: Float[Array, "n+p n+w"]
     delta_root: Float[Array, "w w"]
-    sensitivity: Float[Array, "w n"]
+    sensitivity: Float[Array, "w m"]
     vague: Bool[Array, "w"]
     log_det: Float[Array, ""]
 
@@ -84,15 +84,15 @@ def fit(
     update: Kalman,
     mode: Bank,
     visible: Visibility,
-    feedthrough: Float[Array, "m p"],
+    effects: Float[Array, "m 2p"],
     push: Float[Array, "n p"],
     innovations: Float[Array, "m k"],
 ) -> Fit:
-    """`feedthrough` (H) and `innovations` are whitened; `push` is G."""
-    (m, n), (p, w) = update.sensing.shape, mode.direct.shape
+    """`effects` ([H, C G]) and `innovations` are whitened; `push` is G."""
+    (m, n), (p, w) = update.sensed.shape, mode.direct.shape
     seen, eye = visible.seen, np.eye(w, dtype=push.dtype)
     entry = mm(push, mode.delayed)
-    pattern = mm(feedthrough, mode.direct) + mm(update.sensing, entry)
+    pattern = mm(effects, jnp.concatenate([mode.direct, mode.delayed]))
     corrections, residuals = correct(update, jnp.concatenate([pattern, innovations], 1))
     traces, residual = residuals[:, :w], residuals[:, w:]
     products = mm(traces.T, residuals)
@@ -106,7 +106,7 @@ def fit(
     effect = entry - corrections[:, :w]
     root = jnp.block(
         [
-            [update.root, mm(effect, delta_root)],
+            [update.root(), mm(effect, delta_root)],
             [jnp.zeros((p, n), push.dtype), mm(mode.direct, delta_root)],
         ]
     )
@@ -116,20 +116,19 @@ def fit(
         residual=residual - mm(traces, delta),
         root=root,
         delta_root=delta_root,
-        sensitivity=mm(covariance, mm(traces[:m].T, update.sensing)),
+        sensitivity=mm(covariance, traces[:m].T),
         vague=(trade**2).sum(1) > (spread**2).sum(1),
         log_det=update.log_det + log_det(lower),
     )
 
 
-def past_variance(mode: Bank, result: Fit, before: Array, carried: Array) -> Float[Array, "p"]:
+def past_variance(mode: Bank, result: Fit, before: Array, tie: Array) -> Float[Array, "p"]:
     """The variance of the previous row's whole attack: its direct part plus its delayed part.
 
-    `before` holds the direct attack's rows of the previous root, and `carried` is that root after
-    the dynamics. Their product correlates the two parts when a channel has both.
+    `before` holds the direct attack's rows of the previous root, and `tie` is that attack's
+    covariance with the whitened predicted outputs. It matters when a channel has both parts.
     """
-    late = mm(mode.delayed, result.sensitivity)
-    cross = (late * mm(before, carried.T)).sum(1)
+    cross = (mm(mode.delayed, result.sensitivity) * tie.T).sum(1)
     return (before**2).sum(1) + (mm(mode.delayed, result.delta_root) ** 2).sum(1) - 2 * cross
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from nisme_jax.decision.persistent.system import System
 from nisme_jax.decision.persistent.track import LARGEST, OUTLIER, Channels, noise_cost
 from nisme_jax.filter.kalman import correct, kalman
-from nisme_jax.filter.linalg import add_noise, mm
+from nisme_jax.filter.linalg import add_noise, cholesky, gram, mm
 from nisme_jax.filter.split import feedthrough
 from nisme_jax.model.problem import Problem
 
@@ -61,12 +61,13 @@ def _step_response(system: System, rows: Any, quiet: Array, closed: Array) -> Ar
         predicted = add_noise(mm(mm(motion.state, covariance), motion.state.T), motion.noise)
         bias = mm(motion.state, bias) + motion.attack * (index > _SETTLING)
         sensed = system.sense(row, motion.value, quiet, closed)
-        update = kalman(predicted, sensed.state)
+        prior = cholesky(predicted)
+        update = kalman(prior, mm(sensed.state, prior))
         effects = mm(sensed.state, bias) + sensed.attack * (index >= _SETTLING)
-        limit = OUTLIER * jnp.sqrt(1 + (mm(sensed.state, update.prior) ** 2).sum(1))
+        limit = OUTLIER * jnp.sqrt(1 + (update.sensed**2).sum(1))
         innovation = sensed.innovation.clip(-limit, limit)
         moved, left = correct(update, jnp.column_stack([innovation, effects]))
-        after = motion.value + moved[:, 0], mm(update.root, update.root.T), bias - moved[:, 1:]
+        after = motion.value + moved[:, 0], gram(update.root().T), bias - moved[:, 1:]
         return after, (left[:, 1:] ** 2).sum(0)
 
     mean, covariance = system.initial()

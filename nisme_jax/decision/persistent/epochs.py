@@ -17,6 +17,7 @@ from nisme_jax.filter.base import (
     drift,
     same_timing,
 )
+from nisme_jax.filter.compiling import program, write_row
 from nisme_jax.filter.kalman import correct
 from nisme_jax.filter.linalg import mm
 from nisme_jax.filter.nise import initial_root, innovation_of
@@ -31,7 +32,7 @@ class Filtered(NamedTuple):
     """For each row.
 
     Attributes:
-        pull: Cᵀ S⁻¹ e, for the smoother.
+        pull: S⁻¹ e, whitened, for the smoother.
         compressed: the part of the innovation that an attack could explain, whitened.
         switching: what turning each switch on adds to the predicted state, in the basis.
     """
@@ -77,7 +78,7 @@ def epochs(
         while at < count:
             if stale:
                 base, predict, project = _gains(problem, basis, *window, at, mean, root)
-                root, change = base.update.root, float(base.change)
+                root, change = base.root, float(base.change)
                 if hold and change < TOLERANCE and first + at >= memory_at + 64:
                     memory, memory_at = float(_memory(base)), first + at
                 settled = hold and change * memory < TOLERANCE / 3
@@ -98,7 +99,7 @@ _initial_root = jax.jit(initial_root)
 _memory = jax.jit(base_memory)
 
 
-@jax.jit
+@program
 def _gains(
     problem: Problem, basis: Basis, rows: Row, acting: Array, at: Any, mean: Array, root: Array
 ) -> tuple[Base, Array, Array]:
@@ -108,7 +109,7 @@ def _gains(
     return base, mm(basis.dual, moved), mm(basis.dual, base.shift)
 
 
-@jax.jit
+@program
 def _held(
     problem: Problem,
     basis: Basis,
@@ -137,7 +138,7 @@ def _held(
         correction, whitened = correct(base.update, base.white(clipped))
         return Filtered(
             mean=wrap(problem.model, problem.model.states, ahead[0] + correction),
-            pull=mm(base.update.sensing.T, whitened[: len(innovation)]),
+            pull=whitened[: len(innovation)],
             compressed=mm(base.compress.T, whitened),
             switching=mm(basis.dual, (ahead[1:] - ahead[0]).T) * (1 - 2 * switches),
             chi2=(whitened**2).sum() + ((innovation**2 - clipped**2) / reach**2).sum(),
@@ -158,7 +159,7 @@ def _held(
     def body(carry: tuple[Array, Array, Filtered]) -> tuple[Array, Array, Filtered]:
         at, mean, table = carry
         result = step(at, mean)
-        return at + 1, result.mean, jax.tree.map(lambda t, r: t.at[at].set(r), table, result)
+        return at + 1, result.mean, write_row(table, at, result)
 
     shapes = jax.eval_shape(step, start, mean)
     table = jax.tree.map(lambda s: jnp.zeros((_ROWS, *s.shape), s.dtype), shapes)

@@ -3,13 +3,13 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from nisme_jax.decision.persistent.epochs import Epoch
 from nisme_jax.filter.base import Base
+from nisme_jax.filter.compiling import program
 from nisme_jax.filter.kalman import correct
 from nisme_jax.filter.linalg import mm
 
@@ -41,24 +41,23 @@ def _backward(epochs: list[Epoch]) -> list[tuple[Epoch, np.ndarray, np.ndarray]]
             variances.append(np.asarray(variance))
             if len(variances) > 2 and np.allclose(variances[-1], variances[-2], rtol=1e-5, atol=0):
                 break
-        covariance, carry = (np.asarray(matrix) for matrix in matrices)
+        covariance, carry, sensing = (np.asarray(matrix) for matrix in matrices)
         pulls = np.zeros((count, n))
-        for index, own in reversed(
-            list(enumerate(epoch.rows.pull @ np.asarray(epoch.base.motion.state)))
-        ):
+        for index, own in reversed(list(enumerate(epoch.rows.pull @ sensing))):
             pulls[index], pull = pull, own + carry @ pull
         spread = np.stack(variances)[np.arange(count)[::-1].clip(max=len(variances) - 1)]
         results.append((epoch, epoch.rows.mean + pulls @ covariance, spread))
     return results[::-1]
 
 
-@jax.jit
+@program
 def _one_row(base: Base, weight: Array) -> Any:
-    """A row's smoothed variances, the weight for the row before, P, and ((I − K C) A)ᵀ."""
+    """A row's smoothed variances, the weight for the row before, P, ((I − K C) A)ᵀ and C A."""
     update, dynamics = base.update, base.motion.state
-    covariance = mm(update.root, update.root.T)
+    covariance = mm(base.root, base.root.T)
     variance = covariance.diagonal() - (mm(covariance, weight) * covariance).sum(1)
-    absorbed, left = correct(update, mm(update.sensing, dynamics))
+    sensing = base.white(mm(base.output.state, dynamics))
+    absorbed, left = correct(update, sensing)
     carry = (dynamics - absorbed).T
     before = mm(left.T, left) + mm(mm(carry, weight), carry.T)
-    return jnp.maximum(variance, 1e-14 * covariance.diagonal()), before, covariance, carry
+    return jnp.maximum(variance, 1e-14 * covariance.diagonal()), before, covariance, carry, sensing

@@ -27,7 +27,7 @@ from nisme_jax.model.problem import Problem, advance, wrap
 from nisme_jax.model.trace import Recording, Row, read_rows, row_at
 
 _WORTH_PROJECTING = 50_000
-_CUTOFF = 2e-2
+_CUTOFF = 0.1
 _WINDOW, _MISMATCH = 16, 0.3
 
 

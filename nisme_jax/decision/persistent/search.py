@@ -30,6 +30,7 @@ from nisme_jax.decision.persistent.track import (
     start_track,
     step_track,
 )
+from nisme_jax.filter.compiling import program, write_row
 
 _HEAD_START = 1.5
 """Nats by which a challenger must beat the path it replaces, whose evidence may come late."""
@@ -69,7 +70,7 @@ def start_beam(system: System, channels: Channels) -> Beam:
     return Beam(tracks, jnp.zeros((count, targets), bool), score, score > 0, jnp.zeros(count))
 
 
-@jax.jit
+@program
 def search(
     system: System,
     channels: Channels,
@@ -112,7 +113,7 @@ def search(
             lambda leaf: leaf[kept], Beam(tracks, on, score, jumped, steps.surprise)
         )
         made = Choices(parent[kept], beam.on, fresh[kept], leader.surprise)
-        return beam, jax.tree.map(lambda t, c: t.at[index].set(c.astype(t.dtype)), choices, made)
+        return beam, write_row(choices, index, made)
 
     length = len(rows.dt)
     flags = jnp.zeros((length, *beam.on.shape), bool)

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from nisme_jax.decision.persistent.pieces import Piece, regimes
 from nisme_jax.decision.persistent.system import System
 from nisme_jax.decision.persistent.track import Channels, Regime, Track, start_track, step_track
+from nisme_jax.filter.compiling import program, write_row
 from nisme_jax.filter.linalg import diagonal, mm
 
 
@@ -68,7 +69,7 @@ def _aligned(result: Smoothed, lagging: np.ndarray) -> Smoothed:
 _start = jax.jit(start_track)
 
 
-@jax.jit
+@program
 def _chunk(
     system: System,
     channels: Channels,
@@ -101,7 +102,7 @@ def _chunk(
         sensors = step.sensing, step.gains, step.residuals, step.precisions
         (pull, weight), _ = jax.lax.scan(through_sensor, carry[0], sensors, reverse=True)
         before = mm(step.transition.T, pull), mm(mm(step.transition.T, weight), step.transition)
-        return before, jax.tree.map(lambda t, a: t.at[at].set(a), carry[1], before)
+        return before, write_row(carry[1], at, before)
 
     every = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(rows.dt) + 1, *a.shape)), adjoint)
     adjoint, every = jax.lax.fori_loop(0, count * backward, through_row, (adjoint, every))

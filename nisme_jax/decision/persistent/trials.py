@@ -11,6 +11,7 @@ import numpy as np
 from nisme_jax.decision.persistent.pieces import Limits, Piece, allowed, prior_cost, regimes
 from nisme_jax.decision.persistent.system import System
 from nisme_jax.decision.persistent.track import Channels, Regime, Track, start_track, step_track
+from nisme_jax.filter.compiling import program
 
 BLOCK = 32
 WIDTH = 12
@@ -149,7 +150,7 @@ def _extent(changes: Sequence[Change]) -> tuple[int, int]:
 _start = jax.jit(start_track)
 
 
-@jax.jit
+@program
 def _run_block(
     system: System, channels: Channels, limits: Limits, tracks: Track, table: Regime, rows: Any
 ) -> Any:

@@ -1,0 +1,57 @@
+"""`jax.jit` with the XLA options that suit long loops over small arrays on a CPU."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any
+
+import jax
+
+from nisme_jax.filter.devices import local_devices
+
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # The library's reductions cost more to start than ours take to run.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # Cores are used through devices; threads within a small product only add waiting.
+    "xla_cpu_multi_thread_eigen": False,
+}
+
+
+def program(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `function`; an argument named `mesh` is static. It may be nested like `jax.jit`."""
+    static = [name for name in ("mesh",) if name in function.__annotations__]
+    plain = jax.jit(function, static_argnames=static)
+
+    @cache
+    def tuned() -> Callable[..., Any]:
+        if local_devices()[0].platform != "cpu" or not _options_known():
+            return plain
+        return jax.jit(function, static_argnames=static, compiler_options=_CPU_OPTIONS)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        nested = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
+        return (plain if nested else tuned())(*arguments)
+
+    return call
+
+
+@cache
+def _options_known() -> bool:
+    try:
+        jax.jit(abs, compiler_options=_CPU_OPTIONS)(1.0)
+    except jax.errors.JaxRuntimeError:  # a jaxlib that has renamed one: slower, and as right
+        return False
+    return True
+
+
+def write_row(tables: Any, index: Any, values: Any) -> Any:
+    """`tables` with row `index` of each leaf replaced, in place within a loop."""
+
+    def write(table: jax.Array, value: Any) -> jax.Array:
+        row = jax.numpy.asarray(value, table.dtype)
+        return jax.lax.dynamic_update_index_in_dim(
+            table, row, index, 0, allow_negative_indices=False
+        )
+
+    return jax.tree.map(write, tables, values)
