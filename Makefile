@@ -28,5 +28,5 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
 	@echo "Installing into $(VENV), with the test tools. The first time takes a minute or two."
-	$(INSTALL) '.[dev,cluster,formats]'
+	$(INSTALL) '.[dev]'
 	@touch $@ $(VENV)/.installed

@@ -5,6 +5,7 @@ import math
 import os
 import shlex
 import sys
+import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, redirect_stdout
 from pathlib import Path
@@ -177,7 +178,11 @@ def _write_simulation(config: Config, output: Path, seed: int) -> int:
         trace, truth = run(config.problem, config.scenario, seed)
         columns = trace_columns(trace, config.problem.model, config.trace_format)
     make_folder(output.parent)
-    truth_path(output).unlink(missing_ok=True)  # An old truth must not outlive its trace.
-    write_table(output, in_chunks(columns), config.trace_format)
-    write_table(truth_path(output), in_chunks(truth))
+    with tempfile.TemporaryDirectory(prefix=".nisme-", dir=output.parent) as scratch:
+        draft = Path(scratch, output.name)
+        write_table(draft, in_chunks(columns), config.trace_format)
+        write_table(truth_path(draft), in_chunks(truth))
+        truth_path(output).unlink(missing_ok=True)  # An old truth must not outlive its trace.
+        draft.replace(output)
+        truth_path(draft).replace(truth_path(output))
     return len(trace)

@@ -33,7 +33,7 @@ def stop(nisme, monkeypatch):
     return run
 
 
-@pytest.mark.parametrize(("error", "rule"), [(KeyboardInterrupt(), "paper"), (FULL, "paper")])
+@pytest.mark.parametrize(("error", "rule"), [(KeyboardInterrupt(), "paper"), (FULL, "persistent")])
 def test_a_stopped_run_goes_on_to_the_same_bytes(nisme, stop, contents, error, rule):
     setting = f"--set=decision.rule={rule}"
     stop(error, setting)

@@ -67,7 +67,8 @@ def load_config(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> 
         tables = checked("", document, schema.TOP)
         if "model" not in tables:
             raise InputError("the table [model] is missing. `nisme init` writes a whole config.")
-        plant = build_plant(document["model"], path.absolute().parent)
+        controlled = tables.get("simulation", {}).get("controller") is True
+        plant = build_plant(tables["model"], path.absolute().parent, controlled)
         noise = checked("noise", document.get("noise", {}), schema.NOISE, schema.NOISE)
         problem = Problem(
             plant.model,

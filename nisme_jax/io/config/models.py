@@ -28,7 +28,8 @@ class Plant(NamedTuple):
     rest: np.ndarray | None = None
 
 
-def build_plant(table: Table, folder: Path) -> Plant:
+def build_plant(table: Table, folder: Path, controlled: bool) -> Plant:
+    """`controlled` says that a model file must define a controller too."""
     if "kind" not in table:
         # Names a misspelt `kind` as such.
         checked("model", table, {key: Any for keys in MODELS.values() for key in keys})
@@ -50,7 +51,7 @@ def build_plant(table: Table, folder: Path) -> Plant:
     for key in ("process_noises", "measurement_noises"):
         if values.get(key, 0) < 0:
             raise InputError(f"model.{key} is {values[key]}. Give 0 or more.")
-    loaded = python_model(_find("model.file", values.pop("file"), folder), **values)
+    loaded = python_model(_find("model.file", values.pop("file"), folder), controlled, **values)
     return Plant(loaded.model, loaded.files, lambda start: loaded.controller)
 
 

@@ -48,11 +48,12 @@ class _Loaded(NamedTuple):
 _loaded: dict[Path, _Loaded] = {}
 
 
-def python_model(path: Path, **described: Any) -> PythonModel:
-    """The model in `path`; `described` are the other attributes of `Model`."""
+def python_model(path: Path, controlled: bool, **described: Any) -> PythonModel:
+    """The model in `path`, with its controller if `controlled`. The rest go to `Model`."""
+    names = [name for name in _SIGNATURES if controlled or name != "controller"]
     with arithmetic():
         module, sources = _load(path)
-        for name in ("dynamics", "measurement"):
+        for name in names:
             if not callable(getattr(module, name, None)):
                 own = [key for key, value in vars(module).items() if callable(value)]
                 hint = suggest(name, own)
@@ -60,7 +61,7 @@ def python_model(path: Path, **described: Any) -> PythonModel:
                     f"{path} has no function {name}. Define {_SIGNATURES[name]}. "
                     f"{hint if hint.endswith('?') else ''}".strip()
                 )
-        functions = {n: f for n in _SIGNATURES if callable(f := getattr(module, n, None))}
+        functions = {name: getattr(module, name) for name in names}
         model = Model(dynamics=module.dynamics, measurement=module.measurement, **described)
         if fixed := _untraceable(path, model, functions):
             functions = _bind(functions, fixed)

@@ -65,9 +65,12 @@ def test_constants_keep_float64_whatever_the_callers_setting(tmp_path):
     np.testing.assert_allclose(outputs(config), [3, 0.3, 0.03], rtol=1e-12)
 
 
-def test_a_controller_drives_the_simulation(tmp_path):
-    config = load(tmp_path, "x + u", top="def controller(x, t, params): return [t - x[0]]")
-    np.testing.assert_allclose(outputs(config), [3, 0, 3], atol=1e-12)
+def test_a_controller_drives_the_simulation_only_when_asked(tmp_path):
+    top, asked = "def controller(x, t, params): return [t - x[0]]", ["simulation.controller=true"]
+    np.testing.assert_allclose(outputs(load(tmp_path, "x + u", top, asked)), [3, 0, 3], atol=1e-12)
+    assert load(tmp_path, "x + u", top).scenario.controller is None
+    with pytest.raises(InputError, match=r"controller\(x, t, params\)"):
+        load(tmp_path, "x + u", "def controller(x): return x", asked)
 
 
 def test_each_model_imports_its_own_neighbours(tmp_path):
@@ -92,7 +95,6 @@ def test_each_model_imports_its_own_neighbours(tmp_path):
         ("x[:1]", "", r"dynamics returns shape \(1,\). Return 2 values"),
         ("x[:, None]", "", r"shape \(2, 1\)"),
         ("None", "", "returns nothing"),
-        ("x", "def controller(x): return x", r"controller\(x, t, params\)"),
     ],
 )
 def test_a_faulty_model_gets_its_file_and_line(tmp_path, dynamics, top, words):
