@@ -23,11 +23,11 @@ def grid_steps(settings: Settings) -> int:
 @cache
 def baseline(settings: Settings, damage: float = 0.0) -> Timing:
     """The whole 68-bus job in NumPy, scaled up from modes spread evenly through the bank."""
-    steps = settings.size(30 if damage else 120, 3)
-    case = cases.ieee68(steps).with_scenario(missing=damage, jitter=damage)
+    steps = settings.size(20 if damage else 100, 3)
+    case = cases.ieee68().with_scenario(missing=damage, jitter=damage)
     modes = requested_modes(case.problem, case.options)
     chosen = modes[4::36]
-    timing = peers.numpy_baseline(case, chosen, case.simulate()[0], settings)
+    timing = peers.numpy_baseline(case, chosen, steps, settings)
     return timing.scaled(len(modes) / len(chosen) * grid_steps(settings) / steps)
 
 
@@ -95,7 +95,7 @@ def small(settings: Settings) -> dict[str, Table]:
     trace, modes = case.simulate()[0], requested_modes(case.problem, case.options)
     start = trace.window(0, short + 1)
     times = {
-        "NumPy baseline": peers.numpy_baseline(case, modes, start, settings).scaled(steps / short)
+        "NumPy baseline": peers.numpy_baseline(case, modes, short, settings).scaled(steps / short)
     }
     if _installed("filterpy"):
         times["filterpy"] = peers.filterpy(case, modes, start, settings).scaled(steps / short)

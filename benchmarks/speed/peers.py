@@ -6,6 +6,7 @@ with its own switches, and with wider noise where it is attacked. None saves its
 
 from collections import deque
 from collections.abc import Callable, Sequence
+from itertools import islice
 from typing import Any
 
 import jax
@@ -26,14 +27,20 @@ from nisme_jax.model.problem import Problem, advance, observe
 from nisme_jax.model.trace import Row, Trace, read_rows, row_at
 
 
-def numpy_baseline(case: Case, modes: Sequence[Mode], trace: Trace, settings: Settings) -> Timing:
-    """Algorithm 1, one mode after another, on its best number of BLAS threads."""
+def numpy_baseline(case: Case, modes: Sequence[Mode], steps: int, settings: Settings) -> Timing:
+    """`steps` of Algorithm 1 for one mode after another.
 
-    def job() -> None:
-        assert case.plant is not None
-        for mode in modes:
-            deque(reference.nise(case.plant, *mode_of(case.problem, mode), trace), maxlen=0)
+    The filters start before the clock does, so that scaling up does not multiply their set-up.
+    """
+    assert case.plant is not None
+    trace = case.with_scenario(rows=2 + steps * (2 * settings.repeats + 1)).simulate()[0]
+    filters = [reference.nise(case.plant, *mode_of(case.problem, mode), trace) for mode in modes]
 
+    def job(count: int = steps) -> None:
+        for one in filters:
+            deque(islice(one, count), maxlen=0)
+
+    job(2)
     return _on_best_threads(job, settings, compiled=False)
 
 
@@ -105,12 +112,21 @@ def cuthbert(case: Case, modes: Sequence[Mode], trace: Trace, settings: Settings
 def _vmapped(
     one: Callable[..., Any], problem: Problem, modes: Sequence[Mode], trace: Trace, how: Settings
 ) -> Timing:
-    """`one` filter for each mode, compiled, with the modes spread over the devices as ours are."""
+    """`one` filter for each mode, compiled, with the modes spread over the devices as ours are.
+
+    A CPU device takes large filters one after another: jaxlib deadlocks when large batched LAPACK
+    calls run at once.
+    """
+
+    def in_turn(rows: Row, *settings: Any) -> Any:
+        return jax.lax.map(lambda mode: one(rows, *mode), settings)
+
+    large = how.device == "cpu" and len(problem.model.outputs) > 32
     rows, devices = read_rows(trace, 1), jax.local_devices(backend=how.device)
     mesh = Mesh(np.array(devices[: np.gcd(len(devices), len(modes))]), ("modes",))
     split, whole = PartitionSpec("modes"), PartitionSpec()
     bank = jax.shard_map(
-        jax.vmap(one, (None, 0, 0, 0)),
+        in_turn if large else jax.vmap(one, (None, 0, 0, 0)),
         mesh=mesh,
         in_specs=(whole, split, split, split),
         out_specs=split,

@@ -14,6 +14,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.cases import Case
+from nisme_jax.cli.process import usable_cores
 from nisme_jax.estimate import estimate
 from nisme_jax.model.trace import Recording
 
