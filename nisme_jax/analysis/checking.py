@@ -16,8 +16,10 @@ from nisme_jax.analysis.survey import Survey
 from nisme_jax.errors import InputError
 from nisme_jax.model.modes import Mode, requested_modes
 from nisme_jax.model.options import Options
+from nisme_jax.model.precision import arithmetic
 from nisme_jax.model.problem import Problem
-from nisme_jax.model.trace import Recording
+from nisme_jax.model.trace import Recording, Trace
+from nisme_jax.model.validate import validate
 
 MOST_LISTED = 4096
 """With a reduced bank, `check` lists every mode only up to this many."""
@@ -39,8 +41,7 @@ def check(
             is judged in continuous time, and the smallest attacks are for a period of about a
             hundredth of its fastest time constant.
     """
-    if dt is not None and not 0 < dt < math.inf:
-        raise InputError(f"dt is {dt}. Give the sample period in seconds, a positive number.")
+    _validate(problem, trace, dt)
     survey = Survey(problem, trace, dt=dt)
     selector = Selector(survey, options)
     modes, reduced, notes = _modes(selector)
@@ -56,8 +57,7 @@ def check(
 
     period = survey.dt
     if period is None and problem.model.time == "continuous":
-        rate = normal.fastest_rate * normal.units.rate
-        period = 10.0 ** round(math.log10(0.01 / rate)) if normal.fastest_rate > 1e-4 else 0.01
+        period = normal.period
         notes.append(
             f"No sample period was given. The verdicts hold for any short one; the smallest "
             f"attacks assume {period:g} s. Give a trace or dt for figures at your own period."
@@ -83,6 +83,23 @@ def check(
         dt=period,
         notes=notes,
     )
+
+
+def _validate(problem: Problem, trace: Recording | None, dt: float | None) -> None:
+    if dt is not None and not 0 < dt < math.inf:
+        raise InputError(f"dt is {dt}. Give the sample period in seconds, a positive number.")
+    if trace is None:
+        outputs, inputs = (
+            np.zeros((2, len(n))) for n in (problem.model.outputs, problem.model.inputs)
+        )
+        trace = Trace(time=[0, 1], outputs=outputs, inputs=inputs)
+    elif not hasattr(type(trace), "window"):
+        raise InputError(
+            f"trace is a {type(trace).__name__}. Give a Trace(time=, inputs=, outputs=), or a file "
+            "opened by open_trace."
+        )
+    with arithmetic():
+        validate(problem, trace)
 
 
 def _modes(selector: Selector) -> tuple[list[Mode], Selection | None, list[str]]:

@@ -1,5 +1,6 @@
 """Whether the paper's filter can estimate a mode and, if not, why."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -27,8 +28,8 @@ class Estimability:
     """The test of every set of channels in one switch state.
 
     A continuous plant must pass as the integrator steps it and also in continuous time, which
-    keeps a small sample period out of the verdict. Only a period longer than the plant's fastest
-    time constant, under RK4, is judged by the step alone.
+    keeps a small sample period out of the verdict. Only a linear plant under RK4, with a period
+    longer than its fastest time constant, is judged by the step alone.
 
     A plant with several linearisations must pass at one of them or, if it is linear and
     `throughout` is set, at nearly all.
@@ -63,20 +64,37 @@ class Estimability:
         return self._causes[flaw]
 
     @cached_property
-    def fastest_rate(self) -> float:
-        """The largest size of a pole, in balanced units."""
-        return size(np.linalg.eigvals(self.systems[0].F))
+    def period(self) -> float:
+        """The sample period; if none is known, about a hundredth of the fastest time constant."""
+        if self.survey.dt or self._fastest_rate < 1e-4:
+            return self.survey.dt or 0.01
+        return 10.0 ** round(math.log10(0.01 / (self._fastest_rate * self.units.rate)))
+
+    @cached_property
+    def _fastest_rate(self) -> float:
+        """The largest size of a pole, in balanced units, where the plant is slowest."""
+        return min(size(np.linalg.eigvals(system.F)) for system in self.systems[:8])
+
+    def step_is_too_long(self) -> bool:
+        """Whether the integrator makes a clearly damped motion of the plant grow."""
+        if self._step * np.abs(self.systems[0].F).sum(1).max() < 1:
+            return False
+        moves = self._step * np.linalg.eigvals(self.systems[0].F)
+        orders = range(2 if self.model.integrator == "euler" else 5)
+        growth = np.abs(sum(moves**order / math.factorial(order) for order in orders))
+        return bool(((moves.real < -0.1) & (growth > 1)).any())
 
     @cached_property
     def _sampled(self) -> list[System]:
-        return [system.sampled(self._step, self.model.integrator) for system in self.systems]
+        step = self.period * self.units.rate
+        return [system.sampled(step, self.model.integrator) for system in self.systems]
 
     def _fault(self, channels: Sequence[int]) -> Fault | None:
         if not self._step:
             return fault_among(self.systems, channels, self._share)
         if self.model.integrator == "rk4":
             fault = fault_among(self.systems, channels, self._share)
-            if fault and self._step * self.fastest_rate < 1:
+            if fault and (self.survey.nonlinear or self._step * self._fastest_rate < 1):
                 return fault
         return fault_among(self._sampled, channels, self._share)
 
@@ -115,12 +133,16 @@ class Estimability:
             if together
             else f"{attacked} acts on {self._states(pushed)}, which no output measures directly"
         )
-        if self._step and self.model.integrator == "rk4":
-            stepped = fault_among(self._sampled, channels, self._share)
-            if stepped and stepped.hidden:
-                zero = self._zero(stepped.system, stepped.hidden.lasting)
-                return f"{cause}; the RK4 step turns this delay into an invariant zero at {zero}"
-        return cause
+        if self.model.time == "discrete" or self.model.integrator == "euler":
+            return cause
+        motions = (each.step * Split(each, channels).hidden().motion for each in self._sampled)
+        zeros = 1 + np.concatenate([np.linalg.eigvals(motion) for motion in motions])
+        if not (zeros.real < 0).any():
+            return cause
+        return (
+            f"{cause}; an RK4 step of {self.period:.3g} s only turns this delay into an invariant "
+            f"zero at z = {_number(zeros[zeros.real.argmin()], 4)}, which a shorter step moves to or past -1"
+        )
 
     def _states(self, directions: np.ndarray) -> str:
         weight = np.abs(directions).max(1, initial=0.0)

@@ -105,7 +105,7 @@ def _update(root: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
 
 def _sum(*roots: np.ndarray) -> np.ndarray:
     """A lower triangular root of the sum of covariances."""
-    return np.linalg.qr(np.hstack(roots).T, "r").T
+    return np.transpose(np.linalg.qr(np.hstack(roots).T, "r"))
 
 
 def _adds_little(part: np.ndarray, whole: np.ndarray) -> bool:

@@ -43,8 +43,28 @@ def select_modes(
     """The modes for rows `start` to `stop`; none if nothing can be estimated."""
     selector = Selector(Survey(problem, recording, start, stop), options)
     if options.modes == "reduced":
-        return selector.reduced()
-    return selector.among(requested_modes(problem, options))
+        found = selector.reduced()
+    else:
+        found = selector.among(requested_modes(problem, options))
+    if found.modes and found.left_out:
+        found.notes.append(_left_out_note(found.left_out, options))
+    return found
+
+
+def _left_out_note(left_out: dict[Mode, str], options: Options) -> str:
+    """A window's note gives no cause, because a zero that moves would make each one differ."""
+    smallest = sorted(left_out, key=len)[:3]
+    named = [f"[{', '.join(mode) or 'no attack'}]" for mode in smallest]
+    if options.reduce_every:
+        told = f", on part of the recording: {listing(named)}."
+    else:
+        causes = (f" {name}: {left_out[mode]}." for name, mode in zip(named, smallest, strict=True))
+        told = "." + "".join(causes)
+    more = " `nisme check` lists the others." if len(left_out) > len(smallest) else ""
+    return (
+        f"The paper's filter cannot estimate some modes, so they were left out{told}{more} Such "
+        'attacks may go unseen or be misnamed; decision.rule = "persistent" also looks for them.'
+    )
 
 
 class Selector:
@@ -116,10 +136,16 @@ class Selector:
         outputs = self.survey.problem.model.outputs
         if absent := list(compress(outputs, ~self.survey.present)):
             notes.append(f"The recording has no sample of {listing(absent)}.")
-        if () in self._tests and (cause := self._tests[()].cause(0)):
+        if any(test.step_is_too_long() for test in self._tests.values()):
             notes.append(
-                f"Even with no attack, the paper's filter cannot bound its error ({cause}). "
-                "Measure that state, or take it out of the model if no output depends on it. "
-                'The persistent rule (decision.rule = "persistent") runs the model as it is.'
+                f"A step of {self.survey.dt:g} s is too long for this plant: the integrator makes "
+                "its fastest motion grow where it should decay. Sample faster, or give the model "
+                "in discrete time."
+            )
+        if () in self._tests and self._tests[()].cause(0):
+            notes.append(
+                "Even with no attack, a state is unobservable, so the paper's filter cannot bound "
+                "its error. Measure that state, or take it out of the model if no output depends "
+                'on it. The persistent rule (decision.rule = "persistent") runs the model as it is.'
             )
         return notes

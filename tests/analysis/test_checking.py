@@ -8,10 +8,7 @@ import scipy.linalg
 
 from nisme_jax.analysis import check
 from nisme_jax.errors import InputError
-from nisme_jax.filter import bank
-from nisme_jax.filter.split import make_bank
 from nisme_jax.model.options import Options
-from nisme_jax.model.trace import read_rows
 
 Z = NormalDist().inv_cdf(0.9995)
 A, G = np.array([[0.9, 0.3], [-0.2, 0.8]]), np.array([[1.0, 0, 0.5], [0.3, 0, 0]])
@@ -98,14 +95,17 @@ def test_switches_that_look_like_each_other_or_like_an_actuator(plants):
     assert any("changes nothing" in note and "left and right" in note for note in found.notes)
 
 
-def test_the_limit_from_one_row_is_the_filters_own_deviation(plants):
-    problem = plants.linear(A, G, C, H, Q=Q, R=R)
-    limits = check(problem).smallest_attacks
-    modes = make_bank(problem, [(name,) for name in limits])
-    rows = read_rows(plants.quiet(problem, rows=200))
-    roots = bank.scan(problem, modes, rows, lambda _, evidence: evidence.delta_root)[1]
-    for index, limit in enumerate(limits.values()):
-        assert limit.one_row == pytest.approx(Z * abs(roots[-1, index, 0, 0]))
+def test_the_limit_from_one_row_is_that_of_a_filter_with_a_vague_prior_on_the_attack(plants):
+    limits = check(plants.linear(A, G, C, H, Q=Q, R=R)).smallest_attacks
+    for limit, g, h in zip(limits.values(), G.T, H.T, strict=True):
+        # The state is (x, this row's attack, the attack of the row before).
+        move = np.vstack([np.column_stack([A, g, [0, 0]]), [0, 0, 0, 0], [0, 0, 1, 0]])
+        seen = np.column_stack([C, h, [0, 0, 0]])
+        noise = scipy.linalg.block_diag(Q, 1e5, 0)
+        prior = scipy.linalg.solve_discrete_are(move.T, seen.T, noise, R)
+        after = prior - prior @ seen.T @ np.linalg.solve(seen @ prior @ seen.T + R, seen @ prior)
+        variance = after[2, 2] if h.any() else after[3, 3]
+        assert limit.one_row == pytest.approx(Z * np.sqrt(variance), rel=1e-5)
 
 
 def test_the_steady_limit_is_that_of_batch_least_squares(plants):
@@ -152,3 +152,18 @@ def test_the_period_comes_from_the_argument_the_trace_or_the_model(plants):
     assert "assume 0.0001 s" in check(problem).notes[0]
     with pytest.raises(InputError, match="positive"):
         check(problem, dt=0.0)
+
+
+def test_bad_input_is_refused_by_name(plants):
+    names = dict(states=["a", "b"], outputs=["y"])
+    with pytest.raises(InputError, match="model.measurement returns shape"):
+        check(plants.custom(lambda x, *_: -x, lambda x, *_: x, [], **names))
+    with pytest.raises(InputError, match="open_trace"):
+        check(plants.car(), trace={"time": [0, 1]})
+
+
+def test_a_precise_sensor_beside_a_vague_state(plants):
+    """With no process noise, a force's estimate is the difference of two speed samples."""
+    problem = plants.linear([[1, 1], [0, 1]], [[0], [1]], [[1, 0], [0, 1]], Q=0.0, R=[1e6, 1e-18])
+    limit = check(problem).smallest_attacks["d1"]
+    assert limit.one_row == pytest.approx(Z * np.sqrt(2e-18), rel=1e-6, abs=0)

@@ -117,6 +117,7 @@ def test_a_force_seen_through_position_is_left_out(plants, integrator):
         assert selection.modes == [()]
     cause = selection.left_out["command",]
     assert "rank condition" in cause and "velocity" in cause
+    assert f"left out. [command]: {cause}." in selection.notes[0]
     assert ("z = -0.9993" in cause) == (integrator == "rk4")
 
 
@@ -227,7 +228,7 @@ def test_a_time_varying_plant_is_reduced_window_by_window(plants):
     trace, options = plants.quiet(problem, 1.0), replace(REDUCED, reduce_every=50)
     assert select_modes(problem, options, trace, 0, 50).modes == [("a",), ("b",)]
     late = select_modes(problem, options, trace, 50, 100)
-    assert late.modes == [("b",)] and not late.notes
+    assert late.modes == [("b",)] and "part of the recording: [a]" in late.notes[0]
     assert "reduce_every" in select_modes(problem, REDUCED, trace).notes[0]
 
 
@@ -266,3 +267,25 @@ def test_the_grids_256_modes_reduce_to_the_papers_4(request):
 def test_the_ulise_mode_is_estimable(shared):
     config = load_config(shared / "cases/ulise/config.toml")
     assert select_modes(config.problem, config.options, None).modes == [("d1", "d2", "d3")]
+
+
+@pytest.mark.parametrize(("integrator", "rate"), [("euler", 200), ("rk4", 278.5)])
+def test_a_step_beyond_the_integrators_limit_is_noted(plants, integrator, rate):
+    for factor in (0.99, 1.01):
+        problem = plants.linear(
+            [[-factor * rate]], [[1]], [[1]], time="continuous", integrator=integrator
+        )
+        notes = select_modes(problem, ALL, plants.quiet(problem)).notes
+        assert any("too long" in note for note in notes) == (factor > 1)
+
+
+def test_friction_that_is_stiff_at_rest_does_not_hide_a_delay(plants):
+    problem = plants.custom(
+        lambda x, u, *_: jnp.array([x[1], u[0] - 10 * jnp.tanh(15 * x[1])]),
+        lambda x, *_: x[0],
+        ["u"],
+        states=["q", "v"],
+        outputs=["y"],
+        inputs=["u"],
+    )
+    assert select_modes(problem, ALL, plants.quiet(problem)).modes == [()]
