@@ -141,7 +141,8 @@ class Estimability:
             return cause
         return (
             f"{cause}; an RK4 step of {self.period:.3g} s only turns this delay into an invariant "
-            f"zero at z = {_number(zeros[zeros.real.argmin()], 4)}, which a shorter step moves to or past -1"
+            f"zero at z = {_number(zeros[zeros.real.argmin()], 4)}, which a shorter step moves "
+            "to or past -1"
         )
 
     def _states(self, directions: np.ndarray) -> str:
