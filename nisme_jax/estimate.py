@@ -117,7 +117,7 @@ def _paper(problem: Problem, recording: Recording, options: Options, *run: Any) 
     for selection in selections:
         left_out |= selection.left_out
         if not selection.modes:
-            causes = list(dict.fromkeys(selection.left_out.values()))[:3]
+            causes = [f"[{', '.join(m)}]: {why}." for m, why in selection.left_out.items()][:3]
             raise InputError(" ".join(["bank.modes: no mode can be estimated.", *causes, *notes]))
     rule = PaperRule(problem, recording, options, [selection.modes for selection in selections])
     unused = [ModeScore(m, 0.0, left_out=why) for m, why in left_out.items() if m not in rule.modes]

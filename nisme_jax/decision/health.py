@@ -17,7 +17,7 @@ class Tally(NamedTuple):
     Attributes:
         sizes: a histogram of log10(χ² / its median).
         judged, beyond: rows that have a χ², and those beyond its 99.9% point.
-        lost: rows in windows that are mostly beyond it; `lost_from` is the first such time.
+        lost: rows in windows that are mostly far beyond it; `lost_from` is the first such time.
         last: each output's latest innovation on a quiet row, else NaN.
         moments: for each output: pairs of successive innovations, their products, their squares.
     """
@@ -49,9 +49,10 @@ def add_rows(
     levels, which = np.unique(np.maximum(dof, 1).astype(float), return_inverse=True)
     chi2 = np.nan_to_num(chi2, nan=np.inf)
     beyond = judged & (chi2 > chdtri(levels, 1e-3)[which])
+    far = judged & (chi2 > chdtri(levels, 1e-6)[which])
     ratio = np.log10((chi2 / chdtri(levels, 0.5)[which])[judged].clip(1e-11, 1e11))
     starts = np.arange(0, len(time), _WINDOW)
-    counts, misses = np.add.reduceat(1 * judged, starts), np.add.reduceat(1 * beyond, starts)
+    counts, misses = np.add.reduceat(1 * judged, starts), np.add.reduceat(1 * far, starts)
     lost = (misses > counts / 2) & (misses >= 4)
     first = float(time[starts[lost.argmax()]]) if lost.any() else None
 

@@ -4,12 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nisme_jax.decision.persistent.pieces import BURST, Piece
-from nisme_jax.decision.persistent.track import LARGEST, Channels
+from nisme_jax.decision.persistent.pieces import ADAPTIVE, BURST, WHITE, Piece
+from nisme_jax.decision.persistent.shapes import typical_level
+from nisme_jax.decision.persistent.track import Channels, tolls
 from nisme_jax.decision.persistent.trials import Change, Trials
 
 _BURST_ROW = 0.15
 """Nats for each row of a burst of noise: bursts are short."""
+_LONGEST_BURST = 128
+_BRIEF, _BRIEF_COST = 30, 10.0
+"""Attacks last: one of under 30 rows needs up to 10 nats more evidence."""
 _ALIKE = 3.0
 
 
@@ -25,39 +29,52 @@ class Finding(NamedTuple):
 
 def judge(trials: Trials, channels: Channels) -> list[Finding]:
     """The events to report. Noise and model error stay in `trials.pieces`, to protect the state."""
-    findings, done = [], set[Piece]()
+    findings, done, replaced = [], set[Piece](), set[Piece]()
     while waiting := trials.pieces - done:
         event = _event_from(min(waiting, key=lambda piece: (piece.first, piece.target)), waiting)
         target, first, stop = event[0].target, event[0].first, event[-1].stop
-        toll = channels.toll[target] * (stop - first)
-        rivals, levels = [Change(event, (), -toll)], None
-        if target < trials.p:
-            levels = np.nan_to_num(np.concatenate([trials.levels(piece) for piece in event]))
-            typical = float(np.clip(np.sqrt(np.mean(levels**2)), 1, LARGEST))
-            for size in (typical, 2 * typical):
-                burst = Piece(target, first, stop, BURST, size)
-                rivals.append(Change(event, [burst], _BURST_ROW * (stop - first)))
-        innocent = len(rivals)
-        rivals += [Change(event, pieces) for pieces in _elsewhere(trials, event)]
+        innocent, others, small = _rivals(trials, channels, event)
+        rivals = [*innocent, *others]
         scores = trials.score(rivals, give_up=True)
-        if scores.max() > _ALIKE or scores[:innocent].max() > 0:
-            best = rivals[scores.argmax() if scores.max() > _ALIKE else scores[:innocent].argmax()]
-            trials.apply(best)
-            done |= {piece for piece in best.into if piece.shape == BURST}
+        harmless, different = scores[: len(innocent)], scores[len(innocent) :]
+        if different.max(initial=0) > max(_ALIKE, harmless.max()) and not replaced >= set(event):
+            trials.apply(rivals[scores.argmax()])
+            replaced |= set(event)
+            continue
+        if harmless.max() > 0:
+            trials.apply(innocent[harmless.argmax()])
+            done |= set(innocent[harmless.argmax()].into)
             continue
         done |= set(event)
-        if levels is not None and typical < channels.smallest[target]:
-            continue
-        weights = np.exp(
-            np.concatenate(
-                [[scores[0], scores[1:innocent].max(initial=-np.inf)], scores[innocent:]]
-            )
-        )
-        alike = [
-            rivals[i].into[0].target for i in range(innocent, len(rivals)) if scores[i] > -_ALIKE
-        ]
-        findings.append(Finding(target, first, stop, float(1 / (1 + weights.sum())), tuple(alike)))
+        odds = {other.into[0].target: -np.inf for other in others}
+        for other, score in zip(others, different, strict=True):
+            odds[other.into[0].target] = max(odds[other.into[0].target], score)
+        odds[target] = harmless.max()
+        alike = tuple(t for t, score in odds.items() if t != target and score > -_ALIKE)
+        probability = np.exp(-np.logaddexp.reduce([0, *odds.values()]))
+        if not small:
+            findings.append(Finding(target, first, stop, float(probability), alike))
     return findings
+
+
+def _rivals(
+    trials: Trials, channels: Channels, event: list[Piece]
+) -> tuple[list[Change], list[Change], bool]:
+    """Explanations with no attack, those with another, and whether the event is too small."""
+    target, first, stop = event[0].target, event[0].first, event[-1].stop
+    others = [Change(event, pieces) for pieces in _elsewhere(trials, event)]
+    if target >= trials.p:
+        return [Change(event, (), -channels.toll[target] * (stop - first))], others, False
+    levels = np.concatenate([trials.levels(piece) for piece in event])
+    typical, toll = typical_level(levels), tolls(channels, levels[:, None])[:, target].sum()
+    brevity = _BRIEF_COST * max(1 - (stop - first) / _BRIEF, 0)
+    innocent = [Change(event, (), -toll - brevity)]
+    for size in (typical, 2 * typical) if stop - first <= _LONGEST_BURST else ():
+        burst = Piece(target, first, stop, BURST, size)
+        innocent.append(Change(event, [burst], _BURST_ROW * (stop - first) - brevity))
+    if len(event) > 1:
+        others.append(Change(event, [Piece(target, first, stop, WHITE, typical)]))
+    return innocent, others, np.sqrt(np.mean(levels**2)) < channels.smallest[target]
 
 
 def _event_from(piece: Piece, pieces: set[Piece]) -> list[Piece]:
@@ -70,7 +87,7 @@ def _event_from(piece: Piece, pieces: set[Piece]) -> list[Piece]:
 
 
 def _elsewhere(trials: Trials, event: list[Piece]) -> list[list[Piece]]:
-    """The same pieces on each other target of their kind that is free then."""
+    """The same pieces, and one that adapts, on each other target of their kind that is free then."""
     target, first, stop = event[0].target, event[0].first, event[-1].stop
     busy = {piece.target for piece in trials.near(first, stop)}
     kind = range(trials.p) if target < trials.p else range(trials.p, trials.p + trials.s)
@@ -87,4 +104,7 @@ def _elsewhere(trials: Trials, event: list[Piece]) -> list[list[Piece]]:
         ]
         if all(piece.first < piece.stop for piece in moved):
             copies.append(moved)
+            if other < trials.p:
+                size = max(10.0, *(piece.size for piece in event))
+                copies.append([Piece(other, moved[0].first, moved[-1].stop, ADAPTIVE, size)])
     return copies

@@ -9,10 +9,15 @@ from nisme_jax.decision.persistent.track import Regime
 
 MOMENT = 7.0
 """For each row on which anything changes. Changes on one row share it."""
+UNDER_WAY = 3.0
+"""Instead, for a recording that starts under attack."""
 ONSET = 4.0
 """For each piece."""
 RELEASE = 1.0
 """For each piece that ends with none to follow it."""
+
+NEAR_ZERO = 0.05
+"""The first level's standard deviation in a ramp from zero."""
 
 STEADY, RAMP, SMOOTH, WALK, WHITE, ADAPTIVE, BURST = range(7)
 _SHAPE_COSTS = (0.0, 1.5, 3.0, 3.0, 8.0, 6.0, 0.0)
@@ -57,7 +62,7 @@ def prior_cost(pieces: Iterable[Piece], lagging: np.ndarray, total: int) -> floa
         ends = piece.stop < total and (piece.target, piece.stop) not in starts
         cost += ONSET + _SHAPE_COSTS[piece.shape] + RELEASE * ends
         moments |= {row - lagging[piece.target] for row in piece[1:3] if 1 < row < total}
-    return cost + MOMENT * len(moments)
+    return cost + MOMENT * len(moments) + UNDER_WAY * any(piece.first == 1 for piece in pieces)
 
 
 def regimes(plans: Sequence[Sequence[Piece]], first: int, count: int, p: int, s: int) -> Regime:

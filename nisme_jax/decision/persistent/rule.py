@@ -89,7 +89,8 @@ class PersistentRule:
         self, view: View, saved: Searching | None, progress: Progress
     ) -> Generator[Part, None, tuple[Decided, Smoothed]]:
         """Search, refine and smooth; again while the view proves too far from the result."""
-        channels = calibrate.calibrate(self.problem, view.system, view.rows(1, calibrate.ROWS))
+        opening = view.rows(1, calibrate.ROWS)
+        channels = calibrate.calibrate(self.problem, view.system, opening, self.total - 1)
         reference = None
         for attempt in range(_ROUNDS):
             searched = yield from self._search(view, channels, saved, progress, attempt == 0)
@@ -215,6 +216,21 @@ class PersistentRule:
                 f"{len(doubtful)} of {len(found)} events have another explanation that fits as "
                 f"well: {doubtful[0].name} from time {doubtful[0].start:g} could be "
                 f"{' or '.join(doubtful[0].alternatives)}. Only another sensor can tell them apart."
+            )
+        channels = decided.channels
+        if raised := [
+            f"{channel.name} {size:.2g}"
+            for channel, size, sigma in zip(
+                self.problem.channels,
+                channels.smallest * channels.sigma,
+                channels.sigma,
+                strict=True,
+            )
+            if channel.min_size is None and size > sigma
+        ]:
+            notes.append(
+                "The innovations are not white, so the model errs, and small offsets were taken "
+                f"for its errors: below {', '.join(raised[:6])}. Set attack.min_size to choose."
             )
         changes = np.flatnonzero(np.append(True, (active[1:] != active[:-1]).any(1)))
         shares: Counter[tuple[str, ...]] = Counter()

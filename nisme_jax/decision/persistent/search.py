@@ -11,24 +11,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from nisme_jax.decision.persistent.challengers import adaptive, challengers
 from nisme_jax.decision.persistent.pieces import (
     ADAPTIVE,
     MOMENT,
     ONSET,
     RELEASE,
     STEADY,
+    UNDER_WAY,
     Limits,
     Piece,
     allowed,
 )
 from nisme_jax.decision.persistent.system import System
 from nisme_jax.decision.persistent.track import (
-    LARGEST,
     Channels,
-    Regime,
     Track,
     start_track,
     step_track,
+    tolls,
 )
 from nisme_jax.filter.compiling import program, write_row
 
@@ -52,12 +53,15 @@ class Beam(NamedTuple):
 
 
 class Choices(NamedTuple):
-    """For each row and surviving path: its parent, its channels on, and those drawn anew."""
+    """For each row and surviving path: its parent, its channels on, and those drawn anew.
+
+    `size` is what each channel was drawn at on that row.
+    """
 
     parent: Any
     on: Any
     fresh: Any
-    surprise: Any
+    size: Any
 
 
 @jax.jit
@@ -82,29 +86,35 @@ def search(
 ) -> tuple[Beam, Choices]:
     """Extend the paths through `count` of `rows`, which start at step `first`."""
     p, paths = len(channels.sigma), len(beam.score)
+    n = beam.tracks.mean.shape[1] - 2 * p
 
     def step(index: Array, carry: tuple[Beam, Choices]) -> tuple[Beam, Choices]:
         beam, choices = carry
         best = beam.score.argmax()
         leader = jax.tree.map(lambda leaf: leaf[best], beam)
-        changed, drawn = _challengers(leader, limits, p)
+        row = jax.tree.map(lambda leaf: leaf[index], rows)
+        changed, drawn, size = challengers(
+            system, channels, limits, leader.tracks, leader.on, leader.surprise, row
+        )
         parent = jnp.concatenate([jnp.arange(paths), jnp.full(len(changed), best)])
         on = jnp.concatenate([beam.on, changed])
         fresh = jnp.concatenate([jnp.zeros_like(beam.on), drawn])
         released = (beam.on[parent] & ~on).sum(1)
-        cost = ONSET * fresh.sum(1) + RELEASE * released + MOMENT * (first + index > 1)
+        cost = (
+            ONSET * fresh.sum(1)
+            + RELEASE * released
+            + jnp.where(first + index > 1, MOMENT, UNDER_WAY)
+        )
         real = (fresh.any(1) | (released > 0)) & allowed(limits, on, p)
         is_new = np.arange(len(parent)) >= paths
-        cost = jnp.where(is_new, jnp.where(real, cost, jnp.inf), 0) + (channels.toll * on).sum(1)
-
-        size = jnp.maximum(channels.size, leader.surprise).clip(max=LARGEST)
-        row, nothing = jax.tree.map(lambda leaf: leaf[index], rows), jnp.zeros(p)
+        cost = jnp.where(is_new, jnp.where(real, cost, jnp.inf), 0)
 
         def one(track: Track, on: Array, fresh: Array) -> Any:
-            regime = Regime(on, fresh[:p], size, nothing, nothing, nothing, nothing == 0)
-            return step_track(system, channels, track, regime, row)
+            return step_track(system, channels, track, adaptive(on, fresh, size), row)
 
         tracks, steps = jax.vmap(one)(jax.tree.map(lambda t: t[parent], beam.tracks), on, fresh)
+        cost += (tolls(channels, tracks.mean[:, n : n + p]) * on[:, :p]).sum(1)
+        cost += (channels.toll[p:] * on[:, p:]).sum(1)
         score = beam.score[parent] - cost + steps.log_likelihood
         jumped = jnp.where(is_new, (fresh & leader.on).any(1), beam.jumped[parent])
         jumped &= score < score.max()
@@ -112,31 +122,15 @@ def search(
         beam = jax.tree.map(
             lambda leaf: leaf[kept], Beam(tracks, on, score, jumped, steps.surprise)
         )
-        made = Choices(parent[kept], beam.on, fresh[kept], leader.surprise)
+        made = Choices(parent[kept], beam.on, fresh[kept], size)
         return beam, write_row(choices, index, made)
 
     length = len(rows.dt)
     flags = jnp.zeros((length, *beam.on.shape), bool)
-    blank = Choices(jnp.zeros((length, paths), jnp.int8), flags, flags, jnp.zeros(length))
+    blank = Choices(
+        jnp.zeros((length, paths), jnp.int8), flags, flags, jnp.zeros((length, p), jnp.float32)
+    )
     return jax.lax.fori_loop(0, count, step, (beam, blank))
-
-
-def _challengers(leader: Beam, limits: Limits, p: int) -> tuple[Array, Array]:
-    """(on, fresh) for: each target toggled; all channels off; a new level for one that is on."""
-    on, eye = leader.on, np.eye(len(leader.on), dtype=bool)
-    toggled = on ^ eye
-    if p:
-        levels = jnp.abs(leader.tracks.mean[-2 * p : -p])
-        weakest = np.arange(len(on)) == jnp.where(on[:p], levels, jnp.inf).argmin()
-        for fallback in (toggled & ~weakest, eye):
-            toggled = jnp.where(allowed(limits, toggled, p)[:, None], toggled, fallback)
-    fresh = toggled & ~on
-    if not p:
-        return toggled, fresh
-    restless = jnp.where(on[:p], jnp.abs(leader.tracks.trend[0]), -1).argmax()
-    jump = on & (np.arange(len(on)) == restless)
-    calm = on & (np.arange(len(on)) >= p)
-    return jnp.vstack([toggled, calm, on]), jnp.vstack([fresh, jnp.zeros_like(on), jump])
 
 
 def _survivors(keys: Array, score: Array, is_new: np.ndarray, count: int) -> tuple[Array, Array]:
@@ -164,7 +158,6 @@ def best_path(beam: Beam, choices: Choices, channels: Channels) -> list[Piece]:
                 target, first + 1, int(ends[np.searchsorted(ends, first, "right")]) + 1, STEADY
             )
             if target < len(channels.size):
-                size = min(max(channels.size[target], choices.surprise[first]), LARGEST)
-                piece = piece._replace(shape=ADAPTIVE, size=float(size))
+                piece = piece._replace(shape=ADAPTIVE, size=float(choices.size[first, target]))
             pieces.append(piece)
     return pieces

@@ -28,7 +28,9 @@ class Channels(NamedTuple):
         size: a typical level.
         slope: a typical change of level in a row; 0 if the user gave none.
         smallest: the level below which an offset is model error.
-        toll: the log-likelihood that a row gains from an offset of that size; channels, switches.
+        suspect: the level up to which a channel pays its whole toll; from twice that, none.
+        toll: the log-likelihood that a row gains from the smallest offset; channels, switches.
+        fading: the filter absorbs a steady offset, until nothing shows of it.
         lagging: acts only through the state. Its level at a row is that of the row before.
         period: seconds in a typical row.
     """
@@ -37,7 +39,9 @@ class Channels(NamedTuple):
     size: Float[Any, "p"]
     slope: Float[Any, "p"]
     smallest: Float[Any, "p"]
+    suspect: Float[Any, "p"]
     toll: Float[Any, "p+s"]
+    fading: Bool[Any, "p"]
     lagging: Bool[Any, "p+s"]
     period: Any
 
@@ -102,6 +106,12 @@ def noise_cost(z2: Any) -> Array:
     return jnp.minimum(z2, OUTLIER**2) / 2 + jnp.log(jnp.maximum(z2 / OUTLIER**2, 1))
 
 
+def tolls(channels: Channels, levels: Any) -> Any:
+    """What a row costs each channel that is on: its toll near zero, nothing well above."""
+    nearness = 2 - abs(levels) / (channels.suspect + 1e-30)
+    return channels.toll[: len(channels.sigma)] * nearness.clip(0, 1)
+
+
 def start_track(system: System, channels: Channels) -> Track:
     """At the first row, with every channel off."""
     (mean, covariance), p = system.initial(), len(channels.sigma)
@@ -123,7 +133,7 @@ def step_track(
     hurried = jnp.where((track.age > 0) & (track.age < 8), track.rate + 2, _SLOWEST)
     rate = jnp.where(fresh, jnp.maximum(hurried, jnp.log(regime.size) - 11), track.rate)
     step = jnp.maximum(jnp.exp(rate), channels.slope / 100)
-    first_slope = jnp.maximum(jnp.minimum(200 * step, regime.size), channels.slope)
+    first_slope = jnp.maximum(jnp.minimum(1000 * step, regime.size), channels.slope)
     wander, bend = (jnp.where(regime.adaptive, step, v) for v in (regime.wander, regime.bend))
     slope = jnp.where(regime.adaptive, first_slope, regime.slope)
     level_noise = fresh * regime.size**2 + keep * span * wander**2

@@ -14,9 +14,11 @@ from nisme_jax.decision.persistent.track import Channels, Regime, Track, start_t
 from nisme_jax.filter.compiling import program
 
 BLOCK = 32
-WIDTH = 12
+_WIDTH = 12
 _HOPELESS = 60.0
+_WORTHWHILE = 0.1
 _LONGEST_TAIL = 8
+_REMEMBERED = 64
 
 
 class Change(NamedTuple):
@@ -48,16 +50,37 @@ class Trials:
         self.pieces = set(pieces)
         self.rows = lru_cache(256)(lambda block: jax.device_put(rows(1 + block * BLOCK, BLOCK)))
         self._tracks = [jax.tree.map(lambda t: np.array(t)[None], _start(system, channels))]
+        self._latest: tuple[list[Change], int, list[Track]] = [], 0, []
 
     def near(self, first: int, stop: int) -> list[Piece]:
         """The pieces that touch steps `first` to `stop`."""
         return [piece for piece in self.pieces if piece.first <= stop and piece.stop >= first]
 
+    def neighbours(self, piece: Piece) -> tuple[Piece | None, Piece | None]:
+        """The pieces before and after `piece` on its target."""
+        same = [other for other in self.pieces if other.target == piece.target]
+        before = max((other for other in same if other.first < piece.first), default=None)
+        return before, min((other for other in same if other.first > piece.first), default=None)
+
+    def adopt(self, changes: Sequence[Change], scores: np.ndarray) -> Change | None:
+        """Make the best of `changes`, if it is clearly better than none."""
+        if scores.max(initial=0) <= _WORTHWHILE:
+            return None
+        self.apply(best := changes[scores.argmax()])
+        return best
+
     def apply(self, change: Change) -> None:
         """Make `change`."""
-        if set(change.out) != set(change.into):
-            del self._tracks[_block_of(_extent([change])[0]) + 1 :]
-            self.pieces = self.pieces - set(change.out) | set(change.into)
+        del self._tracks[_block_of(_extent([change])[0]) + 1 :]
+        self.pieces = self.pieces - set(change.out) | set(change.into)
+        tried, block, tracks = self._latest
+        if change in tried:  # its tracks are known already
+            lane = tried.index(change)
+            for later in tracks[len(self._tracks) - 1 - block :]:
+                self._tracks.append(
+                    Track(*(np.array(np.asarray(t)[lane : lane + 1]) for t in later))
+                )
+        self._latest = [], 0, []
 
     def levels(self, piece: Piece) -> np.ndarray:
         """The filtered level of `piece` on each of its steps."""
@@ -73,19 +96,16 @@ class Trials:
             if len(self._tracks) == block + 1:
                 self._tracks.append(jax.device_get(track))
         start = piece.first - 1 - first * BLOCK
-        return np.concatenate(found)[start : start + piece.stop - piece.first, 0, piece.target]
+        levels = np.concatenate(found)[start : start + piece.stop - piece.first, 0, piece.target]
+        return np.nan_to_num(levels)
 
     def score(self, changes: Sequence[Change], *, give_up: bool = False) -> np.ndarray:
         """The log posterior of each change less that of none; −∞ for one that is not allowed.
 
         With `give_up`, the run ends once every change is far behind.
         """
-        return np.concatenate(
-            [
-                self._score(changes[i : i + WIDTH - 1], give_up)
-                for i in range(0, len(changes), WIDTH - 1)
-            ]
-        )
+        groups = [changes[i : i + _WIDTH - 1] for i in range(0, len(changes), _WIDTH - 1)]
+        return np.concatenate([[], *(self._score(group, give_up) for group in groups)])
 
     def _score(self, changes: Sequence[Change], give_up: bool) -> np.ndarray:
         first, stop = _extent(changes)
@@ -98,17 +118,21 @@ class Trials:
                 for c, plan in zip(changes, plans, strict=True)
             ]
         )
-        plans += plans[:1] * (WIDTH - len(plans))
+        plans += plans[:1] * (_WIDTH - len(plans))
         block, last = _block_of(first), _block_of(min(stop, self.total - 1))
-        track = jax.tree.map(lambda leaf: leaf.repeat(WIDTH, 0), self._track(block))
+        track = jax.tree.map(lambda leaf: leaf.repeat(_WIDTH, 0), self._track(block))
+        self._latest = changes, block, []
         while block <= min(last + _LONGEST_TAIL, _block_of(self.total - 1)):
             track, (likelihoods, _) = self._run(track, plans, block)
+            if len(self._latest[2]) < _REMEMBERED:
+                self._latest[2].append(track)
             gained = np.asarray(likelihoods)[: self.total - 1 - block * BLOCK, : len(scores)].sum(0)
             scores = scores + gained
-            contending = scores > scores.max() - 12
+            contending = scores > scores.max() - 15
             if give_up and (scores[1:] < scores[0] - _HOPELESS).all() or not contending.any():
                 break
-            if block > last and np.ptp(gained[contending | (np.arange(len(scores)) == 0)]) < 0.5:
+            over = 1 + (block + 1) * BLOCK >= stop + BLOCK // 2
+            if over and np.ptp(gained[contending]) < 0.7:
                 break
             block += 1
         with np.errstate(invalid="ignore"):
@@ -144,7 +168,7 @@ def _extent(changes: Sequence[Change]) -> tuple[int, int]:
             ]
             edges += [piece.first] * all(twin.first != piece.first for twin in twins)
             edges += [piece.stop] * all(twin.stop != piece.stop for twin in twins)
-    return min(edges), max(edges)
+    return min(edges or [changes[0].out[0].first]), max(edges or [changes[0].out[0].first])
 
 
 _start = jax.jit(start_track)
