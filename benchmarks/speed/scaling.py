@@ -13,14 +13,14 @@ from benchmarks.tables import Table
 
 def modes(settings: Settings) -> dict[str, Table]:
     """A ring of 40 states, with more and more channels."""
-    counts = settings.size((2, 6, 9, 12), (2, 3))
+    counts = settings.size((2, 7, 12), (2,))
     rows = [{"Modes": 2**count, **_point(settings, 20, count)} for count in counts]
     return {"Scaling in modes": rows}
 
 
 def states(settings: Settings) -> dict[str, Table]:
     """Larger and larger rings, with 16 modes."""
-    sizes = settings.size((10, 50, 200, 600), (10, 12))
+    sizes = settings.size((10, 100, 600), (10,))
     return {"Scaling in states": [{"States": n, **_point(settings, n // 2, 4)} for n in sizes]}
 
 
