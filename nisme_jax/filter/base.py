@@ -125,24 +125,28 @@ def drift(
     return jnp.maximum(jnp.abs(moved / base.prior_sd).max(), jnp.abs(base.white(sensed)).max())
 
 
-def memory(transition: Float[Array, "k k"], sd: Float[Array, "k"]) -> Array:
-    """About how many rows a filter remembers an error, from its error's `transition`."""
-
-    def double(power: Array, span: Array) -> tuple[Array, Array]:
-        size = jnp.nan_to_num(jnp.sqrt((power**2).sum(1).max()), nan=1.0)
-        return jnp.where(size > 1e-9, mm(power, power), 0), span * jnp.minimum(size, 1) ** 2
-
-    sd = sd + _tiny(sd)
-    spans = 2.0 ** jnp.arange(10)
-    return 1 + jax.lax.scan(double, transition * sd / sd[:, None], spans)[1].sum()
+def first_echo(size: int) -> np.ndarray:
+    """An arbitrary error, to pass through a filter row after row and see how fast it fades."""
+    return np.random.default_rng(1).choice([-1.0, 1.0], size) * np.linspace(0.5, 1, size)
 
 
-def base_memory(base: Base) -> Array:
-    """`memory` of the attack-free filter."""
-    transition = base.motion.state - mm(
-        base.motion.state, correct(base.update, base.white(base.output.state))[0]
-    )
-    return memory(transition, base.prior_sd)
+def base_echo(base: Base, echo: Float[Array, "n"]) -> tuple[Array, Array]:
+    """One row of an error, in standard deviations, through the attack-free filter."""
+    ahead = mm(base.motion.state, echo * base.prior_sd)
+    left = ahead - correct(base.update, base.white(mm(base.output.state, ahead)))[0]
+    return faded(echo, left / base.prior_sd)
+
+
+def faded(before: Array, after: Array) -> tuple[Array, Array]:
+    """`after`, scaled back up along its first axis, and the logarithm of how much it shrank."""
+    after = after + 1e-4 * first_echo(len(after)).reshape(-1, *[1] * (after.ndim - 1))
+    size = jnp.abs(after).max(0)
+    return after / size, jnp.log(size / jnp.abs(before).max(0))
+
+
+def memory(fading: Array) -> Array:
+    """About how many rows a filter remembers an error, from its mean fading per row."""
+    return 1 / jnp.maximum(1 - jnp.exp(2 * fading), 1e-3)
 
 
 def _tiny(like: Array) -> float:

@@ -30,7 +30,9 @@ from nisme_jax.model.trace import Recording, read_rows, row_at
 
 _SHARED_ROWS = 16 * BLOCK
 _WIDENINGS = 3
-_PATIENCE = 256
+_PATIENCE = 128
+_WORTH_COMPILING = 4e9
+"""Below this much work, the exact path is done before the shared one has compiled."""
 
 
 class Position(NamedTuple):
@@ -67,6 +69,7 @@ class BankRun:
     def start(self, share: bool) -> Position:
         """The position after the first row."""
         problem, rows = self.problem, read_rows(self.recording, 0, 2)
+        share &= len(self.recording) * exact_cost(problem, self.count) >= _WORTH_COMPILING
         plan = prepare(problem, self.bank, rows, len(local_devices())) if share else None
         if plan is not None:
             groups, modes, p, _ = plan.bank.direct.shape
@@ -90,14 +93,11 @@ class BankRun:
             return self._lead_exactly(at, stop)
         assert at.plan is not None and at.shared is not None
         after, chosen, outcome = self._run_shared(at, min(stop - at.row, _SHARED_ROWS))
-        failed = np.maximum(outcome.drift, outcome.leak) > TOLERANCE
-        if not failed.any():
+        if after.row > at.row:
             return self._exact_from(after, keep=False) if _wasteful(after) else after, chosen
-        if good := int(failed.argmax()):
-            return self._run_shared(at, good * BLOCK)[:2]
         if TOLERANCE < outcome.leak[0] < np.inf and at.widenings < _WIDENINGS:
-            return self.advance(self._widen(at), stop)
-        return self.advance(self._exact_from(at, keep=True), stop)
+            return self.advance(self._widen(after), stop)
+        return self.advance(self._exact_from(after, keep=True), stop)
 
     def regroup(self, at: Position, floor: np.ndarray) -> Position:
         """Change the modes in the running. Those that join start from the most probable one."""
@@ -150,11 +150,15 @@ class BankRun:
         assert at.plan is not None
         mesh = mesh_for(len(at.plan.bank.switches))
         ballot = Ballot(np.asarray(at.log_probability), at.plan.slot, self.floor)
-        rows, span = read_rows(self.recording, at.row, _SHARED_ROWS), np.array([at.row, count])
+        rows, span = (
+            read_rows(self.recording, at.row, _SHARED_ROWS),
+            np.array([at.row, count, at.beliefs is None]),
+        )
         shared, rest = run_shared(
             self.problem, at.plan, place(at.shared, mesh), ballot, rows, span, mesh
         )
         ballot, chosen, outcome = jax.device_get(rest)
+        count = min(count, BLOCK * int(outcome.done.sum()))
         ratio = fresh_cost(self.problem, at.plan) / exact_cost(self.problem, self.count)
         after = at._replace(
             row=at.row + count,

@@ -16,9 +16,8 @@ from nisme_jax.filter.base import (
     Base,
     Basis,
     base_gains,
-    base_memory,
     drift,
-    memory,
+    faded,
     relative_change,
 )
 from nisme_jax.filter.kalman import correct, kalman
@@ -226,18 +225,15 @@ def _drift(
     return error
 
 
-def group_memory(modes: Bank, spreads: Spreads, gains: Gains) -> Array:
-    """The longest `memory` among the group's filters."""
+def group_echo(modes: Bank, gains: Gains, echo: Float[Array, "r+p modes"]) -> tuple[Array, Array]:
+    """One row of an error in (z, direct attack) through each mode's filter; see `faded`."""
     r, w = len(gains.predict), modes.direct.shape[2]
-
-    def one(direct: Array, response: Array, root: Array) -> Array:
-        pull = -mm(response.T[: r + w], gains.base.sensing[:, :r])
-        fitted = jnp.concatenate([pull[:r] + np.eye(r), mm(direct, pull[r:])])
-        updated = jnp.concatenate([mm(gains.project, fitted), fitted[r:]])
-        return memory(mm(gains.predict, updated), jnp.sqrt(1 + (root[:r] ** 2).sum(1)))
-
-    each = jax.vmap(one, (0, 2, 0))(modes.direct, gains.response, spreads.roots)
-    return jnp.maximum(each.max(), base_memory(gains.base))
+    bias = mm(gains.predict, echo)
+    pull = -(gains.response[:, : r + w] * mm(gains.base.sensing[:, :r], bias)[:, None]).sum(0)
+    direct = (modes.direct.transpose(2, 1, 0) * pull[r:, None]).sum(0)
+    offsets = mm(gains.project, jnp.concatenate([bias + pull[:r], direct]))
+    scaled, fading = faded(echo[:r], offsets)
+    return jnp.concatenate([scaled, direct / jnp.exp(fading)]), fading
 
 
 def expand(problem: Problem, basis: Basis, means: Means, spreads: Spreads) -> Belief:

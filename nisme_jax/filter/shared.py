@@ -14,11 +14,11 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
-from nisme_jax.filter.base import TOLERANCE, Basis, same_timing
+from nisme_jax.filter.base import TOLERANCE, Basis, base_echo, first_echo, memory, same_timing
 from nisme_jax.filter.choice import Ballot, Chosen, choose
 from nisme_jax.filter.compiling import program
 from nisme_jax.filter.devices import AXIS, merge, spread
-from nisme_jax.filter.group import Gains, Means, Spreads, Trail, follow, group_memory, refresh
+from nisme_jax.filter.group import Gains, Means, Spreads, Trail, follow, group_echo, refresh
 from nisme_jax.filter.linalg import mm
 from nisme_jax.filter.nise import Evidence, initial_root, nise_init
 from nisme_jax.filter.plan import Plan, prepare
@@ -28,15 +28,22 @@ from nisme_jax.model.trace import Row, row_at
 __all__ = ["prepare"]
 
 BLOCK = 16
+_LEAK_WEIGHT = 0.5
+"""The anchor is updated outside the basis too, so a leak reaches the estimates only in part."""
 
 
 class Shared(NamedTuple):
-    """The groups' filters, stacked, with the gains of their last row."""
+    """The groups' filters, stacked, with the gains of their last row.
+
+    The echoes are errors whose fading gives `memory`, by which errors in the gains add up.
+    """
 
     means: Means
     spreads: Spreads
     gains: Gains
     memory: Float[Array, "groups"]
+    base_echo: Float[Array, "groups n"]
+    echo: Float[Array, "groups r+p modes"]
 
 
 class Outcome(NamedTuple):
@@ -70,7 +77,12 @@ def unsettled(problem: Problem, plan: Plan, means: Means, spreads: Spreads, row:
     """Filters whose next block computes new gains."""
     shapes = _refresh.eval_shape(problem, plan.bank, plan.basis, means, spreads, row)[1]
     gains = jax.tree.map(lambda s: jnp.ones(s.shape, s.dtype), shapes)
-    return Shared(means, spreads, gains, jnp.ones(len(means.anchor)))
+    (groups, n), (_, modes, size, _) = means.anchor.shape, spreads.roots.shape
+    echoes = (
+        jnp.tile(first_echo(n), (groups, 1)),
+        jnp.tile(first_echo(size)[:, None], (groups, 1, modes)),
+    )
+    return Shared(means, spreads, gains, jnp.ones(groups), *echoes)
 
 
 _refresh = jax.jit(jax.vmap(refresh, (None, 0, 0, 0, 0, None)))
@@ -84,19 +96,20 @@ def _block(
     rows: Row,
     turns: Int[Array, "rows"],
     valid: Bool[Array, "rows"],
+    strict: Bool[Array, ""],
     worst: Callable[[Array], Array],
     finish: Callable[[Trail, Spreads, Any], Any],
 ) -> tuple[Shared, Outcome, Any]:
     """`worst` is the maximum over devices. `finish` reduces the rows' trails, spreads and doubts;
-    the last two have one row when they are held."""
+    the last two have one row when they are held. If `strict`, a block that fails is not done."""
     bank, basis = plan.bank, plan.basis
 
-    def error(values: Array, memory: Array) -> Array:
-        scaled = jnp.nan_to_num(values * memory, nan=jnp.inf)
+    def error(values: Array, span: Array) -> Array:
+        scaled = jnp.nan_to_num(values * span, nan=jnp.inf)
         return worst(jnp.where(valid[:, None], scaled, 0).max())
 
-    def drift(trail: Trail, memory: Array) -> Array:
-        return error(trail.drift + 0 * trail.log_likelihood.sum(2), memory)
+    def drift(trail: Trail, span: Array) -> Array:
+        return error(trail.drift + 0 * trail.log_likelihood.sum(2), span)
 
     def hold(state: Shared) -> tuple[Means, Array, Any]:
         def one(means: Means, step: tuple[Row, Array]) -> tuple[Means, Trail]:
@@ -112,13 +125,19 @@ def _block(
         def one(state: Shared, step: tuple[Row, Array]) -> tuple[Shared, Any]:
             spreads, gains = _refresh(problem, bank, basis, state.means, state.spreads, step[0])
             trail = _follow(problem, bank, basis, state.means, gains, *step)
-            kept = trail, _thin(spreads), gains.doubts, gains.leak
-            return Shared(trail.means, spreads, gains, state.memory), kept
+            fixed = jax.lax.stop_gradient(gains)
+            outer, outer_fading = jax.vmap(base_echo)(fixed.base, state.base_echo)
+            inner, inner_fading = jax.vmap(group_echo)(bank, fixed, state.echo)
+            fading = jnp.column_stack([outer_fading, inner_fading])
+            kept = trail, _thin(spreads), gains.doubts, gains.leak, fading
+            return Shared(trail.means, spreads, gains, state.memory, outer, inner), kept
 
-        state, (trail, spreads, doubts, leak) = jax.lax.scan(one, state, (rows, turns))
-        memory = jax.vmap(group_memory)(bank, *jax.lax.stop_gradient((state.spreads, state.gains)))
-        outcome = Outcome(valid[0], valid[0], drift(trail, memory), error(leak, memory))
-        return state._replace(memory=memory), outcome, finish(trail, spreads, doubts)
+        new, (trail, spreads, doubts, leak, fading) = jax.lax.scan(one, state, (rows, turns))
+        span = memory(fading[BLOCK // 4 :].mean(0).max(1))
+        errors = drift(trail, span), error(_LEAK_WEIGHT * leak, span)
+        done = (jnp.maximum(*errors) <= TOLERANCE) | ~strict
+        new = _where(done, new._replace(memory=span), state)
+        return new, Outcome(done, valid[0], *errors), finish(trail, spreads, doubts)
 
     timing = jax.vmap(same_timing, (None, 0, None))(problem, state.gains.base, rows) | ~valid
     settled = timing.all() & (state.gains.change * state.memory <= TOLERANCE / 3).all()
@@ -197,27 +216,32 @@ def run_shared(
     span: Any,
     mesh: Mesh,
 ) -> tuple[Shared, tuple[Ballot, Chosen, Outcome]]:
-    """Step through `rows`, whole blocks of them; `span` is (the first's number, how many count)."""
+    """Step through whole blocks of `rows`.
+
+    `span` holds the first row's number, how many count, and whether to stop at a block that fails.
+    """
 
     def on_device(split: Any, whole: Any) -> tuple[Shared, tuple[Ballot, Chosen, Outcome]]:
         (plan, state), (problem, ballot, rows, span) = split, whole
         index = jnp.arange(len(rows.time))
 
-        def body(carry: tuple[Shared, Ballot], block: Any) -> Any:
+        def body(carry: tuple[Shared, Ballot, Array], block: Any) -> Any:
+            (state, before, going), (rows, turns, valid) = carry, block
+
             def finish(trail: Trail, spreads: Spreads, doubts: Any) -> tuple[Ballot, Chosen]:
                 scores = trail.log_likelihood.reshape(BLOCK, -1)
                 blind = jnp.broadcast_to(doubts.blind.reshape(len(doubts.blind), -1), scores.shape)
                 pick = partial(_evidence, problem, plan.basis, trail, spreads, doubts)
-                return choose(carry[1], scores, blind, block[2], pick)
+                return choose(before, scores, blind, valid, pick)
 
             worst = partial(jax.lax.pmax, axis_name=AXIS)
-            state, outcome, (ballot, chosen) = _block(
-                problem, plan, carry[0], *block, worst, finish
+            state, outcome, (after, chosen) = _block(
+                problem, plan, state, rows, turns, valid & going, span[2] > 0, worst, finish
             )
-            return (state, _where(outcome.done, ballot, carry[1])), (chosen, outcome)
+            return (state, _where(outcome.done, after, before), outcome.done), (chosen, outcome)
 
         blocks = _in_blocks((rows, span[0] + index, index < span[1]), BLOCK)
-        (state, ballot), (chosen, outcome) = jax.lax.scan(body, (state, ballot), blocks)
+        (state, ballot, _), (chosen, outcome) = jax.lax.scan(body, (state, ballot, True), blocks)
         chosen = _in_rows(chosen)
         return state, (ballot, chosen._replace(evidence=merge(chosen.evidence)), outcome)
 
@@ -246,7 +270,9 @@ def log_likelihoods(
 
     @jax.checkpoint
     def body(state: Shared, block: Any) -> Any:
-        state, outcome, scores = _block(problem, plan, state, *block, lambda x: x, finish)
+        state, outcome, scores = _block(
+            problem, plan, state, *block, jnp.array(False), lambda x: x, finish
+        )
         return state, (scores, jnp.maximum(outcome.drift, outcome.leak))
 
     _, (scores, errors) = jax.lax.scan(

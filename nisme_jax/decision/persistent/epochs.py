@@ -12,9 +12,11 @@ from nisme_jax.filter.base import (
     TOLERANCE,
     Base,
     Basis,
+    base_echo,
     base_gains,
-    base_memory,
     drift,
+    first_echo,
+    memory,
     same_timing,
 )
 from nisme_jax.filter.compiling import program, write_row
@@ -70,7 +72,7 @@ def epochs(
     """Steps 1 on. `acting` has each row's attacks and switches; `robust` clips outliers."""
     problem, basis = jax.device_put((problem, basis))
     mean, root, total = problem.initial.mean, _initial_root(problem), len(recording)
-    stale, memory, memory_at = True, 1.0, -_ROWS
+    stale, remembered, measured = True, 1.0, -_ROWS
     for first in range(1, total, _ROWS):
         around = np.arange(first - 1, first + _ROWS).clip(max=total - 1)
         window = jax.device_put((read_rows(recording, first, _ROWS), acting[around]))
@@ -79,11 +81,13 @@ def epochs(
             if stale:
                 base, predict, project = _gains(problem, basis, *window, at, mean, root)
                 root, change = base.root, float(base.change)
-                if hold and change < TOLERANCE and first + at >= memory_at + 64:
-                    memory, memory_at = float(_memory(base)), first + at
-                settled = hold and change * memory < TOLERANCE / 3
+                if hold and change < TOLERANCE and first + at >= measured + 64:
+                    remembered, measured = float(_memory(base)), first + at
+                settled = hold and change * remembered < TOLERANCE / 3
             span = np.array([at, count if settled else at + 1, stale, robust])
-            done, mean, rows = _held(problem, basis, base, *window, mean, span, TOLERANCE / memory)
+            done, mean, rows = _held(
+                problem, basis, base, *window, mean, span, TOLERANCE / remembered
+            )
             stop = int(done)
             if stop > at:
                 yield Epoch(
@@ -96,7 +100,12 @@ def epochs(
 
 
 _initial_root = jax.jit(initial_root)
-_memory = jax.jit(base_memory)
+
+
+@jax.jit
+def _memory(base: Base) -> Array:
+    echo = jnp.asarray(first_echo(len(base.root)))
+    return memory(jax.lax.scan(lambda e, _: base_echo(base, e), echo, length=32)[1][8:].mean())
 
 
 @program
