@@ -74,31 +74,31 @@ def ring(buses: int, channels: int, steps: int) -> Case:
     return Case(problem, Options(rule="paper"), scenario)
 
 
-def swinging_ring(steps: int) -> Case:
-    """Twelve light machines, let go up to a radian apart with no controller; 32 modes."""
-    model = _ring(12, ["line_3_4"]).model({"load_inertia": 2.0, "damping": 0.1})
+def swinging_ring(steps: int, buses: int = 12) -> Case:
+    """Light machines, let go up to a radian apart with no controller; 32 modes."""
+    model = _ring(buses, ["line_3_4"]).model({"load_inertia": 2.0, "damping": 0.1})
     channels = [Channel(sensor="Pelec_2"), Channel(sensor="theta_5")]
     channels += [Channel(actuator="PM_1"), Channel(actuator="PL_6")]
-    start = Initial(np.append(np.sin(np.arange(12)), np.zeros(12)), 1e-4)
+    start = Initial(np.append(np.sin(np.arange(buses)), np.zeros(buses)), 1e-4)
     names = ["Pelec_2", "PM_1", "line_3_4", "theta_5"]
     scenario = Scenario(rows=steps + 1, attacks=_in_turn(names, [0.01, 1, 1, 0.01], 0.01 * steps))
     problem = Problem(model, Noise(1e-6, 1e-8), start, channels)
     return Case(problem, Options(rule="paper"), scenario)
 
 
-def oscillators(steps: int) -> Case:
-    """Ten coupled Van der Pol oscillators on their limit cycle, with cubic sensors; 16 modes."""
+def oscillators(steps: int, count: int = 10) -> Case:
+    """Coupled Van der Pol oscillators on their limit cycle, with cubic sensors; 16 modes."""
     model = Model(
         dynamics=_van_der_pol,
         measurement=_cubic_sensors,
         time="continuous",
-        states=_names("q", 10) + _names("v", 10),
-        inputs=_names("force", 10),
-        outputs=_names("q", 10) + _names("v", 10) + _names("strain", 10),
+        states=_names("q", count) + _names("v", count),
+        inputs=_names("force", count),
+        outputs=_names("q", count) + _names("v", count) + _names("strain", count),
     )
     channels = [Channel(sensor="q1"), Channel(sensor="strain2")]
     channels += [Channel(actuator="force3"), Channel(actuator="force4")]
-    start = Initial(np.append(2 * np.cos(np.arange(10)), np.zeros(10)), 1e-2)
+    start = Initial(np.append(2 * np.cos(np.arange(count)), np.zeros(count)), 1e-2)
     attacks = _in_turn(["q1", "force3", "strain2"], [0.02, 1.5, 0.05], 0.01 * steps)
     problem = Problem(model, Noise(1e-4, 1e-6), start, channels)
     return Case(problem, Options(rule="paper"), Scenario(rows=steps + 1, attacks=attacks))

@@ -33,12 +33,15 @@ def compare(got: Estimates, want: Estimates) -> dict[str, Any]:
 
 
 def gains(settings: Settings) -> dict[str, Table]:
-    """`gains = "auto"` against `"exact"`, and both against the NumPy reference."""
+    """`gains = "auto"` against `"exact"`, and both against the NumPy reference.
+
+    The plants are large enough for "auto" to try holding its gains: a small job runs exactly.
+    """
     steps, rows = settings.size(1000, 64), []
     for name, case in (
         ("68-bus, 8 modes", cases.ieee68(steps).with_options(modes=GRID_MODES)),
-        ("Ring with large swings, 32 modes", cases.swinging_ring(steps)),
-        ("Van der Pol oscillators, 16 modes", cases.oscillators(steps)),
+        ("Ring with large swings, 32 modes", cases.swinging_ring(steps, 24)),
+        ("Van der Pol oscillators, 16 modes", cases.oscillators(steps, 30)),
     ):
         trace = case.simulate()[0]
         (exact_time, want), (auto_time, got) = (
