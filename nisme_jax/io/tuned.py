@@ -24,10 +24,13 @@ _LINE = 88
 
 
 def settings_of(config: Config) -> TuneSettings:
-    """The config's `[tune]` table, with `"auto"` read from the form of each covariance."""
+    """The config's `[tune]` table, with `"auto"` read from the form of each covariance.
+
+    A `Problem` cannot tell a list of equal variances from one number.
+    """
     settings = config.tune
     forms: dict[str, Any] = {
-        key: ("scale", "diagonal", "full")[np.ndim(given)]
+        key: ("auto", "diagonal", "full")[np.ndim(given)]
         for key, given in config.document["noise"].items()
         if getattr(settings, key) == "auto"
     }

@@ -14,8 +14,8 @@ from nisme_jax.tuning.loss import Loss
 from nisme_jax.tuning.optimise import Function, Point, hessian, minimise
 from nisme_jax.tuning.scores import Step
 
-ROUGH, FINE = 0.05, 1e-3
-"""Gains, in nats for each iteration, below which a fit stops."""
+FINE = 1e-3
+"""The gain, in nats for each iteration, below which a fit stops."""
 
 _PULL = 0.02  # nats for each unit of θ: what the data leave open stays near its start
 _BATCHES = 10
@@ -37,16 +37,24 @@ def _evaluate(values: Values, problem: Problem, loss: Loss, weights: Array, exac
 
 
 class Fitter:
-    """One loss as a function of θ. All that it does runs through one compiled program."""
+    """One loss as a function of θ. All that it does runs through one compiled program.
+
+    `rough` is the tolerance for a fit that only prepares another.
+    """
 
     def __init__(self, free: Free, loss: Loss, iterations: int, progress: Progress) -> None:
         self.free, self.loss, self.iterations, self.progress = free, loss, iterations, progress
         self.count = sum(len(rows.time) - 1 for rows in loss.rows)
+        self.rough = max(0.05, 5e-6 * sum(rows.outputs.size for rows in loss.rows))
         self.exact, self.accurate = loss.plan is None, True
 
     def steps(self, values: Values) -> Step:
         """Every step's result."""
-        return jax.device_get(self._run(values, np.ones(self.count, bool))[1])
+        total, steps, _ = self._run(values, np.ones(self.count, bool))
+        if not (np.isfinite(total) or self.exact):  # only the exact step restarts a lost filter
+            self.exact = True
+            return self.steps(values)
+        return jax.device_get(steps)
 
     def function(self, kept: np.ndarray, pull: float = _PULL) -> Function:
         def at(theta: np.ndarray) -> tuple[float, np.ndarray]:
@@ -128,7 +136,7 @@ class Fitter:
 
 
 def _climb(function: Function, here: Point, index: int) -> Point:
-    """Raise a variance that has sunk so low that its gradient no longer shows whether it is missed."""
+    """Try to raise a variance that has sunk so low that its gradient vanishes."""
     best = here
     for rise in np.arange(3.0, max(-here.theta[index], 0) + 16, 3.0):
         theta = here.theta + rise * (np.arange(len(here.theta)) == index)

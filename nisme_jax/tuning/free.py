@@ -1,7 +1,7 @@
 """The free values as one unconstrained vector θ, which is 0 at the start.
 
 A variance is floor + start · exp θ. A full matrix adds correlations, from a triangular factor with
-rows of unit length. A parameter is start · exp θ, so it keeps its sign, or sinh θ if it starts at 0.
+rows of unit length. A parameter is start · exp θ, which keeps its sign; from 0, it is sinh θ.
 """
 
 from collections.abc import Mapping, Sequence

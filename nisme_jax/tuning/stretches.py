@@ -32,8 +32,9 @@ def unexplained(steps: Step, kept: np.ndarray) -> np.ndarray:
         lengths, rest = np.diff(starts, append=count), ~_widened(flagged)
         sums = np.add.reduceat([chi2 * rest, dof * rest], starts, 1)
         found = _too_large(*sums)[0]
-        white = innovation / _sizes(innovation[kept & rest & ~found.repeat(lengths)])
-        found |= _leaning(white * rest[:, None], starts, found)
+        white = _standardised(innovation, kept & rest & ~found.repeat(lengths))
+        suspect = np.add.reduceat(1 * rest, starts) < 0.7 * lengths
+        found |= _leaning(white * rest[:, None], starts, found, suspect)
         roughness = _too_large(*(sums * ~found))[1]
         flagged |= found.repeat(lengths)
     flagged = _widened(flagged)
@@ -70,8 +71,10 @@ def _too_large(chi2: np.ndarray, dof: np.ndarray) -> tuple[np.ndarray, float]:
     return large, spread
 
 
-def _leaning(white: np.ndarray, starts: np.ndarray, large: np.ndarray) -> np.ndarray:
-    """The blocks in which some sensor's innovations have a mean."""
+def _leaning(
+    white: np.ndarray, starts: np.ndarray, large: np.ndarray, suspect: np.ndarray
+) -> np.ndarray:
+    """The blocks in which some sensor's innovations have a mean. A `suspect` one needs less."""
     samples = np.add.reduceat(1 * (white != 0), starts)
     z = np.abs(np.add.reduceat(white, starts)) / np.sqrt(samples.clip(1))
     usable = np.ma.array(z, mask=(samples == 0) | large[:, None])
@@ -81,7 +84,7 @@ def _leaning(white: np.ndarray, starts: np.ndarray, large: np.ndarray) -> np.nda
     for _ in range(10):
         usual = np.ma.median(np.ma.masked_where(z > highest, usable), 0).filled(np.inf)
         highest = limit * np.maximum(1, _MAD * usual)
-    return (z > highest).any(1)
+    return (z > highest * np.where(suspect, 0.55, 1)[:, None]).any(1)
 
 
 def _has_offset(white: np.ndarray) -> bool:
@@ -89,6 +92,17 @@ def _has_offset(white: np.ndarray) -> bool:
     starts = np.arange(0, len(white), _SHORT)
     means = np.add.reduceat(white, starts) / np.add.reduceat(1 * (white != 0), starts).clip(1)
     return bool(np.median(np.abs(means), 0).max() > _OFFSET)
+
+
+def _standardised(innovation: np.ndarray, quiet: np.ndarray) -> np.ndarray:
+    """Each sensor's innovation, and the part that the others do not predict, at unit size."""
+    white = innovation / _sizes(innovation[quiet])
+    sensors, sample = white.shape[1], white[quiet]
+    if sensors == 1 or len(sample) < 10 * sensors:
+        return white
+    precision = np.linalg.inv(sample.T @ sample / len(sample) + 1e-6 * np.eye(sensors))
+    own = white @ precision * (white != 0)
+    return np.hstack([white, own / _sizes(own[quiet])])
 
 
 def _sizes(innovation: np.ndarray) -> np.ndarray:

@@ -20,6 +20,8 @@ from nisme_jax.filter.split import Bank
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Row, row_at
 
+_step = jax.jit(nise_step)  # so that the forward and backward passes share one trace
+
 
 class Scorer(NamedTuple):
     """How a loss is made of the bank's evidence.
@@ -70,6 +72,7 @@ def sweep_shared(
     problem: Problem, bank: Bank, plan: Plan, scorer: Scorer, traces: Sequence[Row], targets: Any
 ) -> tuple[Any, Bool[Array, ""]]:
     """The same with held and shared gains, and whether they passed their error tests."""
+    plan = jax.tree.map(jnp.asarray, plan)
     results, accurate, done = [], jnp.array(True), 0
     for rows in traces:
         steps = slice(done, done := done + len(rows.time) - 1)
@@ -97,7 +100,7 @@ def _layout(lengths: Sequence[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 @jax.custom_vjp
 def _guarded_step(problem: Problem, bank: Bank, beliefs: Belief, row: Row) -> Any:
     """Every mode's step. A mode that left the finite numbers adds nothing to the gradient."""
-    return jax.vmap(nise_step, (None, 0, 0, None))(problem, bank, beliefs, row)
+    return jax.vmap(_step, (None, 0, 0, None))(problem, bank, beliefs, row)
 
 
 def _forward(*arguments: Any) -> tuple[Any, Any]:
@@ -108,7 +111,7 @@ def _backward(arguments: Any, cotangents: Any) -> tuple[Any, ...]:
     problem, bank, beliefs, row = arguments
 
     def one(mode: Bank, belief: Belief, cotangent: Any) -> Any:
-        pull = jax.vjp(lambda p, b: _floats(nise_step(p, mode, b, row)), problem, belief)[1]
+        pull = jax.vjp(lambda p, b: _floats(_step(p, mode, b, row)), problem, belief)[1]
         of_problem, of_belief = pull(cotangent)
         return jax.tree.map(_finite, (of_problem, of_belief._replace(vague=None)))
 

@@ -1,0 +1,122 @@
+"""Judging a fit: held-out data, standard errors, innovations, and what to tell the user."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from nisme_jax.model.trace import Trace
+from nisme_jax.tuning.fit import FINE, Fitter, Optimum
+from nisme_jax.tuning.free import Free
+from nisme_jax.tuning.result import Fitted, Innovations, Tuned, check_innovations, some
+from nisme_jax.tuning.scores import DIVERGED
+
+
+def appraise(
+    loss: str,
+    traces: Sequence[Trace],
+    holdout: float,
+    fitter: Fitter,
+    found: Optimum,
+    kept: np.ndarray,
+    plain: Fitter,
+    quiet: np.ndarray,
+) -> Tuned:
+    """`fitter` reached `found` on the `kept` steps; the attack-free `plain` fits the `quiet`."""
+    free, lengths = fitter.free, [len(trace) - 1 for trace in traces]
+    tuned = free.values(found.theta)
+    before, after = fitter.steps(free.given()), fitter.steps(tuned)
+    held_out, late = None, _late(lengths, kept, holdout)
+    if late.any() and (kept & ~late).any():
+        blind = fitter.descend("Holding out", found.theta, kept & ~late, FINE, found.curvature)[0]
+        unseen = fitter.steps(free.values(blind.theta))
+        held_out = (-float(before.loss[late].sum()), -float(unseen.loss[late].sum()))
+
+    values = _values(fitter, found, kept)
+    if after.attack_free is not None:
+        quiet = quiet & (after.attack_free > 0.5)
+    steps = after if fitter is plain else plain.steps(tuned)
+    innovations = check_innovations(free.problem.model.outputs, steps, quiet)
+    notes = [] if kept.all() else [_set_aside(traces, kept)]
+    if diverged := int((after.loss[kept] > DIVERGED / 2).sum()):
+        notes.append(f"The tuned filter cannot follow {diverged:,} rows. Check the trace there.")
+    return Tuned(
+        problem=free.checked(found.theta),
+        keys=tuple(part.key for part in free.parts),
+        loss=loss,
+        values=values,
+        used=tuple(np.append(u[0], u) for u in np.split(kept, np.cumsum(lengths)[:-1])),
+        log_likelihood=(-float(before.loss[kept].sum()), -float(after.loss[kept].sum())),
+        held_out=held_out,
+        held_out_steps=int(late.sum()) if held_out else 0,
+        innovations=innovations,
+        converged=found.converged,
+        notes=(*notes, *_notes(free, values, found, held_out, innovations)),
+    )
+
+
+def _late(lengths: Sequence[int], kept: np.ndarray, share: float) -> np.ndarray:
+    """The kept steps at the end of each trace; the last kept ones if attacks make that lopsided."""
+    late = kept & np.concatenate([np.arange(n) >= n - int(share * n) for n in lengths])
+    if share / 2 <= late.sum() / kept.sum() <= 0.6:
+        return late
+    return kept & (kept.cumsum() > (1 - share) * kept.sum())
+
+
+def _values(fitter: Fitter, found: Optimum, kept: np.ndarray) -> tuple[Fitted, ...]:
+    free = fitter.free
+
+    def shown(theta: Any) -> Any:
+        return free.shown(free.values(theta))
+
+    slopes = np.asarray(jax.jit(jax.jacfwd(shown))(found.theta))
+    covariances = fitter.covariances(found, kept)
+    errors = np.sqrt(np.max([((slopes @ c) * slopes).sum(1) for c in covariances], 0))
+    identified = np.diag(covariances[0]) < 0.5**2
+    columns = (free.shown(free.given()), shown(found.theta), errors, identified)
+    rows = zip(free.labels, *(np.asarray(column).tolist() for column in columns), strict=True)
+    return tuple(Fitted(*row) for row in rows)
+
+
+def _notes(
+    free: Free, values: Sequence[Fitted], found: Optimum, held_out: Any, innovations: Innovations
+) -> list[str]:
+    notes = []
+    if not found.converged:
+        notes.append(
+            "The fit had not settled. Raise tune.max_iterations, or tune the result again."
+        )
+    if unknown := [value.name for value in values if not value.identified]:
+        notes.append(
+            f"The data do not identify {some(unknown)}: other values fit about as well. Fix them, "
+            "put them in a group, or record for longer."
+        )
+    if free.held:
+        notes.append(
+            f"The data do not identify {some(free.held)}, kept as given: the sensor has no sample "
+            "or never changes."
+        )
+    if held_out and held_out[1] < held_out[0] - 2 - len(values) / 2:
+        notes.append("The start fits the held-out rows better. Free fewer values, or add traces.")
+    if np.nan_to_num(np.abs(innovations.autocorrelation)).max() > 0.5 and innovations.coloured:
+        notes.append(
+            f"The errors in {some(innovations.coloured)} persist, so the model misses something, "
+            "and that can pass for an attack. Give each state and sensor its own variance "
+            '(tune.process and tune.measurement = "diagonal"), fit tune.params, or set min_size '
+            "on the channels."
+        )
+    return notes
+
+
+def _set_aside(traces: Sequence[Trace], kept: np.ndarray) -> str:
+    spans, done = [], 0
+    for number, trace in enumerate(traces, 1):
+        aside = ~kept[done : (done := done + len(trace) - 1)]
+        edges = np.flatnonzero(np.diff(aside, prepend=False, append=False)).reshape(-1, 2)
+        place = f" of trace {number}" if len(traces) > 1 else ""
+        spans += [f"{trace.time[a + 1]:.10g} to {trace.time[b]:.10g} s{place}" for a, b in edges]
+    return (
+        f"{1 - kept.mean():.0%} of the rows look attacked, or beyond the model, and were set "
+        f'aside: {some(spans)}. To fit to them too, set tune.loss = "bank" or "attack_free".'
+    )
