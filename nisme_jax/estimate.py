@@ -109,7 +109,7 @@ def _paper(problem: Problem, recording: Recording, options: Options, *run: Any) 
 
     period = options.reduce_every or len(recording)
     selections = [
-        select_modes(problem, options, recording, start, start + period + 1)
+        select_modes(problem, options, recording, start + (start > 0), start + period + 1)
         for start in range(0, len(recording) - 1, period)
     ]
     left_out: dict[Mode, str] = {}

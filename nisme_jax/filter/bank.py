@@ -3,13 +3,16 @@
 They compute in JAX's current precision, and work under `jit`, `vmap` and `grad`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from nisme_jax.errors import InputError
+from nisme_jax.filter.devices import mesh_for, padded_indices, spread
 from nisme_jax.filter.nise import Belief, Evidence, initial_root, nise_init, nise_step
 from nisme_jax.filter.posterior import default_floor, update_posterior
 from nisme_jax.filter.split import Bank
@@ -64,3 +67,28 @@ def scan(
 
     first = init(problem, bank, row_at(rows, 0))
     return jax.lax.scan(body, first, row_at(rows, slice(1, None)))
+
+
+def scan_traces(
+    problem: Problem,
+    bank: Bank,
+    rows: Sequence[Row],
+    save: Callable[[State, Evidence], Any] = _log_likelihoods,
+    floor: Any = None,
+) -> tuple[State, Any]:
+    """`scan` for traces of one length, spread over the local devices; results are stacked."""
+    if len({len(trace.time) for trace in rows}) != 1:
+        raise InputError("scan_traces needs one or more traces of one length. Use scan for others.")
+    index = padded_indices(len(rows))
+    stacked = jax.tree.map(lambda *columns: jnp.stack(columns)[index], *rows)
+    results = _scan_spread(stacked, (problem, bank, floor), save, mesh_for(len(index)))
+    return jax.tree.map(lambda leaf: leaf[: len(rows)], results)
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _scan_spread(rows: Row, fixed: Any, save: Any, mesh: Any) -> Any:
+    def on_device(rows: Row, fixed: Any) -> Any:
+        problem, bank, floor = fixed
+        return jax.vmap(lambda trace: scan(problem, bank, trace, save, floor))(rows), None
+
+    return spread(on_device, mesh)(rows, fixed)[0]

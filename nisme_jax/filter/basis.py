@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from nisme_jax.filter.base import Basis
+from nisme_jax.filter.compiling import program
 from nisme_jax.filter.kalman import whitener
 from nisme_jax.model.linearise import linear_dynamics, linear_measurement
 from nisme_jax.model.noise import as_matrix
@@ -18,7 +19,7 @@ _SETTLING_ROWS = 8
 _DOUBLINGS = 8
 
 
-@jax.jit
+@program
 def whitened_system(problem: Problem, row: Row, states: Array, switches: Array) -> Any:
     """(A, G, Q, C, H) for each state and its switches, with every sensor present and whitened."""
 

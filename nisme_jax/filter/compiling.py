@@ -14,6 +14,7 @@ _CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     # Cores are used through devices; threads within a small product only add waiting.
     "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_use_fusion_emitters": False,  # the older emitters compile a third faster
 }
 
 

@@ -39,7 +39,12 @@ def spread(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
 
 def place(tree: Any, mesh: Mesh, spec: PartitionSpec = SPLIT) -> Any:
     """`tree` on the devices of `mesh`, as `spread` takes and returns it."""
-    return jax.device_put(tree, NamedSharding(mesh, spec))
+    sharding = NamedSharding(mesh, spec)
+
+    def source(leaf: Any) -> Any:  # slicing on a device would compile a program for each shape
+        return leaf if getattr(leaf, "sharding", None) == sharding else np.asarray(leaf)
+
+    return jax.device_put(jax.tree.map(source, tree), sharding)
 
 
 def merge(tree: Any) -> Any:

@@ -15,6 +15,7 @@ from nisme_jax.errors import InputError
 from nisme_jax.filter import group
 from nisme_jax.filter.base import TOLERANCE, Base, Basis
 from nisme_jax.filter.choice import Ballot, Chosen
+from nisme_jax.filter.compiling import program
 from nisme_jax.filter.devices import local_devices, mesh_for, padded_indices, place
 from nisme_jax.filter.exact import run_exact, start_exact
 from nisme_jax.filter.kalman import Kalman, Whitener
@@ -31,7 +32,7 @@ from nisme_jax.model.trace import Recording, read_rows, row_at
 _SHARED_ROWS = 16 * BLOCK
 _WIDENINGS = 3
 _PATIENCE = 128
-_WORTH_COMPILING = 4e9
+_WORTH_COMPILING = 1e10
 """Below this much work, the exact path is done before the shared one has compiled."""
 
 
@@ -216,7 +217,7 @@ class BankRun:
         _require_memory(self.count * (4 * (n + p) ** 2 + 2 * BLOCK * (2 * n + m)), self.count)
 
 
-@jax.jit
+@program
 def _expand(problem: Problem, basis: Basis, means: Any, spreads: Any, slot: Any) -> Belief:
     beliefs = jax.lax.map(lambda parts: group.expand(problem, *parts), (basis, means, spreads))
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[slot], beliefs)

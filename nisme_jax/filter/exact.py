@@ -26,7 +26,7 @@ def modes_at_once(problem: Problem, modes: int, platform: str) -> int:
     return max(size for size in range(1, max(min(most, modes), 1) + 1) if modes % size == 0)
 
 
-@jax.jit
+@program
 def start_exact(problem: Problem, bank: Bank, row: Row, mean: Array, root: Array) -> Belief:
     """Every mode's belief at `row`, from one state and a square root of its covariance."""
     return jax.vmap(lambda mode: nise_init(problem, mode, row, mean, root))(bank)

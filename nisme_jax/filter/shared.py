@@ -55,7 +55,7 @@ class Outcome(NamedTuple):
     leak: Float[Array, ""]
 
 
-@jax.jit
+@program
 def start_shared(problem: Problem, plan: Plan, row: Row) -> Shared:
     """The groups at the first row. Their gains are placeholders that have not settled."""
     mean, lower = jnp.asarray(problem.initial.mean), initial_root(problem)

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nisme_jax.model.linearise import measurement_covariance
-from nisme_jax.model.modes import Mode, membership
+from nisme_jax.model.modes import membership, requested_modes
+from nisme_jax.model.options import Options
 from nisme_jax.model.precision import arithmetic
 from nisme_jax.model.problem import Problem, observe
 from nisme_jax.model.trace import Row
@@ -78,7 +79,7 @@ def _probe(
 
 def make_bank(problem: Problem, modes: Sequence[Sequence[str]]) -> Bank:
     """The bank of `modes`, each a list of attacked channels and switches."""
-    listed: list[Mode] = [tuple(mode) for mode in modes]
+    listed = requested_modes(problem, Options(modes=modes))
     table, p = membership(problem, listed), len(problem.channels)
     effects = feedthrough(problem).channels
     effects = np.linalg.qr(effects, "r") if p else effects

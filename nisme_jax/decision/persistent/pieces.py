@@ -1,7 +1,7 @@
 """A hypothesis about the whole recording, as pieces of attack, and its prior cost in nats."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,25 +65,26 @@ def prior_cost(pieces: Iterable[Piece], lagging: np.ndarray, total: int) -> floa
     return cost + MOMENT * len(moments) + UNDER_WAY * any(piece.first == 1 for piece in pieces)
 
 
-def regimes(plans: Sequence[Sequence[Piece]], first: int, count: int, p: int, s: int) -> Regime:
-    """The regimes of steps `first` on; their axes are (rows, plans, targets)."""
-    shape = (count, len(plans), p + s)
-    on, fresh, adaptive = np.zeros((3, *shape), bool)
-    size, slope, wander, bend = values = np.zeros((4, *shape))
-    size += 1
-    for index, plan in enumerate(plans):
-        for piece in plan:
-            if piece.stop <= first or piece.first >= first + count:
-                continue
-            at = slice(max(piece.first - first, 0), piece.stop - first), index, piece.target
-            on[at], adaptive[at] = True, piece.shape == ADAPTIVE
-            fresh[at] = piece.shape in (WHITE, BURST)
-            if piece.first >= first:
-                fresh[piece.first - first, index, piece.target] = True
-            size[at], slope[at] = piece.size, piece.slope
-            if piece.shape in (SMOOTH, WALK):
-                (bend if piece.shape == SMOOTH else wander)[at] = piece.step
-    return Regime(on, fresh[..., :p], *values[..., :p], adaptive[..., :p])
+def regime_table(plans: Sequence[Sequence[Piece]], first: int, count: int, targets: int) -> Any:
+    """The fields of `Regime` for steps `first` on, with axes (plans, rows, targets, fields)."""
+    table = np.zeros((len(plans), count, targets, len(Regime._fields)))
+    for rows, plan in zip(table, plans, strict=True):
+        for target, start, stop, shape, size, slope, step in plan:
+            if stop > first and start < first + count:
+                steps = step * (shape == WALK), step * (shape == SMOOTH)
+                regime = Regime(
+                    True, shape in (WHITE, BURST), size, slope, *steps, shape == ADAPTIVE
+                )
+                rows[max(start - first, 0) : stop - first, target] = regime
+                if start >= first:
+                    rows[start - first, target, Regime._fields.index("fresh")] = True
+    return table
+
+
+def as_regime(table: Any, p: int) -> Regime:
+    """One plan's part of `regime_table`, for `p` channels."""
+    _, fresh, size, slope, wander, bend, adaptive = (table[:, :p, i] for i in range(table.shape[2]))
+    return Regime(table[:, :, 0] > 0, fresh > 0, size, slope, wander, bend, adaptive > 0)
 
 
 def as_table(pieces: Sequence[Piece]) -> np.ndarray:

@@ -111,6 +111,8 @@ class ProjectedView:
     def __init__(self, problem: Problem, recording: Recording, basis: Basis, hold: bool) -> None:
         self.problem, self.recording, self.basis, self.hold = problem, recording, basis, hold
         self.system, self.p = Bias(np.zeros(len(basis.dual))), len(problem.channels)
+        direct = feedthrough(problem).channels.any(0)
+        self._informative = np.concatenate([np.ones(len(basis.dual), bool), direct])
         self._steps: BiasRow
         self._matrix_of: np.ndarray
 
@@ -130,7 +132,7 @@ class ProjectedView:
             acting = np.zeros((len(self.recording), p + len(self.problem.model.switches)))
         project, matrices, matrix_of, parts, first = np.eye(r, r + p), [], [], [], 1
         for epoch in self._epochs(acting, robust):
-            count, sensing = len(epoch.rows.mean), np.asarray(epoch.base.sensing)
+            count, sensing = len(epoch.rows.mean), np.asarray(epoch.base.sensing)[self._informative]
             predict, switching = np.asarray(epoch.predict), epoch.rows.switching
             matrix_of.append(len(matrices) + (np.arange(count) > 0))
             for before in (project, project := np.asarray(epoch.project))[:count]:
@@ -139,7 +141,7 @@ class ProjectedView:
             earlier, now = acting[first - 1 : first - 1 + count], acting[first : first + count]
             pushes = np.stack([matrices[index][0][:, r:] for index in matrix_of[-1]])
             offset = -(np.concatenate([pushes, switching], 2) @ earlier[:, :, None])[:, :, 0]
-            outputs = epoch.rows.compressed + now[:, :p] @ sensing[:, r:].T
+            outputs = epoch.rows.compressed[:, self._informative] + now[:, :p] @ sensing[:, r:].T
             parts.append((read_rows(self.recording, first, count).dt, switching, offset, outputs))
             first += count
         transition, sensing, project = map(np.stack, zip(*matrices, strict=True))

@@ -64,13 +64,13 @@ class Choices(NamedTuple):
     size: Any
 
 
-@jax.jit
+@program
 def start_beam(system: System, channels: Channels) -> Beam:
     """One path with nothing on, and room for the others."""
     targets = len(channels.toll)
     count = min(targets + 4, 2**targets + 1, 100)
     tracks = jax.tree.map(lambda leaf: jnp.stack([leaf] * count), start_track(system, channels))
-    score = jnp.where(jnp.arange(count) == 0, 0.0, -jnp.inf)
+    score = jnp.zeros(count).at[1:].set(-jnp.inf)
     return Beam(tracks, jnp.zeros((count, targets), bool), score, score > 0, jnp.zeros(count))
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from nisme_jax.decision.persistent.pieces import Piece, regimes
+from nisme_jax.decision.persistent.pieces import Piece, as_regime, regime_table
 from nisme_jax.decision.persistent.system import System
 from nisme_jax.decision.persistent.track import Channels, Regime, Track, start_track, step_track
 from nisme_jax.filter.compiling import program, write_row
@@ -35,15 +35,15 @@ def smooth(
     pieces: Sequence[Piece],
 ) -> Smoothed:
     """Only each chunk's first track is kept; the backward pass runs the chunk forward again."""
-    p, track = len(channels.sigma), _start(system, channels)
+    p, track = len(channels.sigma), start_track(system, channels)
     q = len(track.mean)
     length = int(np.clip(2**20 // q**2, 16, 512))
     firsts, tracks = range(1, total, length), [track]
     adjoint = np.zeros(q), np.zeros((q, q))
 
     def run(first: int, track: Track, backward: bool) -> Any:
-        table = regimes([pieces], first, length, p, len(channels.toll) - p)
-        table, count = Regime(*(part[:, 0] for part in table)), min(length, total - first)
+        table = as_regime(regime_table([pieces], first, length, len(channels.toll))[0], p)
+        count = min(length, total - first)
         return _chunk(system, channels, track, table, rows(first, length), count, backward, adjoint)
 
     for first in firsts[:-1]:
@@ -64,9 +64,6 @@ def _aligned(result: Smoothed, lagging: np.ndarray) -> Smoothed:
         table[0] = table[1]
         table[:-1, lagging] = table[1:, lagging]
     return result
-
-
-_start = jax.jit(start_track)
 
 
 @program

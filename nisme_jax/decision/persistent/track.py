@@ -112,6 +112,7 @@ def tolls(channels: Channels, levels: Any) -> Any:
     return channels.toll[: len(channels.sigma)] * nearness.clip(0, 1)
 
 
+@jax.jit
 def start_track(system: System, channels: Channels) -> Track:
     """At the first row, with every channel off."""
     (mean, covariance), p = system.initial(), len(channels.sigma)

@@ -1,0 +1,67 @@
+"""Describing a problem: what is refused, and what one step computes."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+from nisme_jax import Channel, Initial, InputError, Model, Noise, Options, Problem
+from nisme_jax.model.modes import requested_modes
+from nisme_jax.model.problem import advance, observe
+from nisme_jax.model.trace import Row
+
+A, B = np.array([[0.0, 1.0], [-2.0, -0.3]]), np.array([[0.0], [1.0]])
+SPRING = {"A": A, "B": B, "C": [[1, 0]], "D": [[0.5]], "time": "continuous"}
+NAMES = {"states": ["x", "v"], "inputs": ["u"], "outputs": ["y"]}
+
+
+def spring(noise=(1.0, 1.0), channels=({"actuator": "u"},), **model):
+    plant = Model.linear(**{**SPRING, **NAMES, **model})
+    return Problem(plant, Noise(*noise), Initial(0.0, 1.0), [Channel(**c) for c in channels])
+
+
+def test_an_actuator_attack_acts_as_its_input_does():
+    problem, state, attack = spring(), np.array([1.0, -1.0]), np.array([2.0])
+    row = Row(0.0, 0.05, 0.05, np.array([1.0]), np.array([4.0]), None)
+    exact = expm(0.05 * np.block([[A, B], [np.zeros((1, 3))]])) @ [1, -1, 3]
+    np.testing.assert_allclose(
+        advance(problem, row, state, attack, np.zeros(0)), exact[:2], atol=1e-7
+    )
+    assert observe(problem, row, state, attack, np.zeros(0)) == pytest.approx(1 + 0.5 * 6)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"A": np.eye(3)}, r"model.A has shape \(3, 3\)"),
+        ({"states": ["x", "x"]}, "'x' twice"),
+        ({"angles": ["z"]}, "model.angles"),
+        ({"noise": ([[1, 2], [2, 1]], 1)}, "noise.process is not positive semi-definite"),
+        ({"noise": ([[1, 0.5], [0, 1]], 1)}, "not symmetric"),
+        ({"noise": (1, 0)}, "noise.measurement has the variance 0"),
+        ({"channels": [{"sensor": "Y"}]}, "Did you mean 'y'"),
+        ({"channels": [{"name": "d", "G": [0, 0]}]}, "does nothing"),
+        ({"channels": [{"sensor": "y"}, {"sensor": "y"}]}, "has this name already"),
+    ],
+)
+def test_a_wrong_description_names_its_key(change, message):
+    with pytest.raises(InputError, match=message):
+        spring(**change)
+
+
+def test_modes_are_attack_sets_times_switch_states():
+    problem = spring(channels=[{"sensor": "y"}, {"actuator": "u"}], switches=["s"])
+    modes = requested_modes(problem, Options(max_attacked=1))
+    assert modes == [(), ("y",), ("u",), ("s",), ("y", "s"), ("u", "s")]
+
+
+def test_importing_changes_no_jax_setting_and_functions_outlive_their_modules():
+    script = (
+        "import jax; before = dict(jax.config.values)\n"
+        "import nisme_jax.estimate, nisme_jax.simulate, nisme_jax.online, nisme_jax as nisme\n"
+        "assert all(callable(getattr(nisme, name)) for name in nisme.__all__)\n"
+        "assert all(jax.config.values[key] == value for key, value in before.items())"
+    )
+    assert subprocess.run([sys.executable, "-c", script], timeout=120).returncode == 0
