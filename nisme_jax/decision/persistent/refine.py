@@ -37,6 +37,11 @@ def _simplify(trials: Trials, channels: Channels, piece: Piece) -> set[Piece]:
         if piece.target < trials.p:
             shapes.add(Piece(piece.target, 0, 0, ADAPTIVE))
         joined = {s._replace(first=piece.first, stop=after.stop, size=size) for s in shapes}
+        if after.first == piece.stop:  # the shorter may be only a blurred edge of the longer
+            for share in (0.25, 0.5, 0.75):
+                first, stop = (p.first + int(share * (p.stop - p.first)) for p in (piece, after))
+                leading = piece.stop - piece.first < after.stop - after.first
+                joined.add(after._replace(first=first) if leading else piece._replace(stop=stop))
         changes += [Change([piece, after], [whole]) for whole in sorted(joined)]
     return set() if trials.adopt(changes, trials.score(changes, give_up=True)) else {piece}
 
