@@ -5,14 +5,15 @@ EMPS".
 """
 
 import jax.numpy as jnp
+from jax import Array
 
 
-def dynamics(x, u, switches, t, params):
+def dynamics(x: Array, u: Array, switches: Array, t: Array, params: dict) -> Array:
     _, velocity = x
     direction = jnp.tanh(velocity / params["creep"])  # a sign() that has a slope
     friction = params["viscous"] * velocity + params["dry"] * direction + params["offset"]
     return jnp.array([velocity, (params["gain"] * u[0] - friction) / params["mass"]])
 
 
-def measurement(x, u, switches, t, params):
+def measurement(x: Array, u: Array, switches: Array, t: Array, params: dict) -> Array:
     return x[:1]

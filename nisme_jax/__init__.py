@@ -1,6 +1,6 @@
 """Find sensor, actuator and switching attacks in recordings of a plant.
 
-The names below, with `nisme_jax.online`, `nisme_jax.losses` and the plots in `nisme_jax.report`,
+The names below, with `nisme_jax.online`, `nisme_jax.losses` and `nisme_jax.report`,
 are the public API. They load on first use, so that the command line can answer without JAX.
 """
 

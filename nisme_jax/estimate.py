@@ -8,6 +8,7 @@ import numpy as np
 
 from nisme_jax.decision.verdict import Estimates, ModeScore, Part, Progress, Summary, join
 from nisme_jax.errors import InputError
+from nisme_jax.io.traces.given import as_recording
 from nisme_jax.model.modes import Mode
 from nisme_jax.model.options import Options
 from nisme_jax.model.precision import arithmetic
@@ -42,10 +43,7 @@ def estimate(
     `trace` is a `Trace`, an opened trace file, or a table with a `time` column and one for each
     input and output: a pandas or Polars data frame, or a dict of arrays.
     """
-    if not hasattr(type(trace), "window"):
-        from nisme_jax.io.traces import trace_from_frame
-
-        trace = trace_from_frame(trace, problem.model)
+    trace = as_recording(trace, problem.model)
     parts = list(estimate_in_parts(problem, trace, options, progress=progress))
     estimates = join([part.estimates for part in parts if part.estimates is not None])
     assert parts[-1].summary is not None

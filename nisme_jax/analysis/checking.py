@@ -4,6 +4,7 @@ import itertools
 import math
 from dataclasses import replace
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ MOST_PAIRS = 10_000
 def check(
     problem: Problem,
     options: Options = Options(),  # noqa: B008 (it is frozen)
-    trace: Recording | None = None,
+    trace: Any = None,
     *,
     dt: float | None = None,
 ) -> Check:
@@ -41,6 +42,7 @@ def check(
             is judged in continuous time, and the smallest attacks are for a period of about a
             hundredth of its fastest time constant.
     """
+    trace = None if trace is None else as_recording(trace, problem.model)
     _validate(problem, trace, dt)
     survey = Survey(problem, trace, dt=dt)
     selector = Selector(survey, options)

@@ -1,6 +1,6 @@
 """Judging, a chunk at a time, whether the chosen explanation fits the data."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
@@ -39,10 +39,10 @@ def empty_tally(outputs: int) -> Tally:
 def add_rows(
     tally: Tally,
     time: np.ndarray,
-    chi2: np.ndarray,
-    dof: np.ndarray,
+    chi2: Any,
+    dof: Any,
     innovation: np.ndarray,
-    quiet: np.ndarray,
+    quiet: Any,
 ) -> Tally:
     """`innovation` is NaN for a missing sensor; `quiet` marks the rows with no attack."""
     judged = dof >= 1

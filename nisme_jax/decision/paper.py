@@ -111,7 +111,7 @@ class PaperRule:
             attack_sd=np.where(lagging[:p], np.nan, sd),
             active=np.where(lagging, past[2], active),
             probability=chosen.probability,
-            misfit=evidence.chi2 / np.where(evidence.dof > 0, evidence.dof, np.nan),
+            misfit=np.divide(evidence.chi2, np.where(evidence.dof > 0, evidence.dof, np.nan)),
         )
         rows = join([ledger.pending or self._first_row(stepped, trace.time[0]), stepped])
         for column, late in zip((rows.attack, rows.attack_sd, rows.active), past, strict=True):
@@ -149,15 +149,15 @@ class PaperRule:
             self.options.confidence,
         )
         members, failed = self.members[chosen.mode], evidence.diverged[:, None]
-        is_direct = np.asarray(self.bank.direct).any(1)[chosen.mode]
+        is_direct = self.bank.direct.any(1)[chosen.mode]
         whole = chi_square_tests(evidence, is_direct, confidence)[:, None]
         results: list[tuple[np.ndarray, ...]] = []
-        for before, size, variance, vague in (
+        for before, estimate, variance, vague in (
             (verdicts[0], evidence.direct, evidence.direct_variance, evidence.direct_vague),
             (verdicts[1], evidence.past, evidence.past_variance, evidence.past_vague),
         ):
             unknown = vague & members[:, :p] | failed
-            size, sd = (np.where(unknown, np.nan, v) for v in (size, np.sqrt(np.abs(variance))))
+            size, sd = (np.where(unknown, np.nan, v) for v in (estimate, np.sqrt(np.abs(variance))))
             tests = z_tests(size, sd, confidence) if self.options.modes == "reduced" else whole
             tests = np.where(confidence == 0, 1.0, np.where(unknown, np.nan, tests))
             active = held_through_gaps(np.where(members[:, :p], tests, 0.0), before)

@@ -5,7 +5,7 @@ obeys a linear system with no noise of its own, and the filter's innovations mea
 that differs between attack hypotheses can be worked out on ζ.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,8 +25,8 @@ TOLERANCE = 3e-3
 class Basis(NamedTuple):
     """U, and a left inverse of it."""
 
-    columns: Float[Array | np.ndarray, "*groups n r"]
-    dual: Float[Array | np.ndarray, "*groups r n"]
+    columns: Float[Any, "*groups n r"]
+    dual: Float[Any, "*groups r n"]
 
 
 class Base(NamedTuple):

@@ -1,7 +1,7 @@
 """Following the most probable mode through a stretch of rows, across devices."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,17 +20,17 @@ class Ballot(NamedTuple):
         floor: the paper's δ; negative for a mode that is out of the running.
     """
 
-    log_probability: Float[Array, "modes"]
-    slot: Int[Array, "modes"]
-    floor: Float[Array, "modes"]
+    log_probability: Float[Any, "modes"]
+    slot: Int[Any, "modes"]
+    floor: Float[Any, "modes"]
 
 
 class Chosen(NamedTuple):
     """For each row: the most probable mode with its evidence, and how every mode fared."""
 
     evidence: Evidence
-    mode: Int[Array, "rows"]
-    probability: Float[Array, "rows"]
+    mode: Int[Any, "rows"]
+    probability: Float[Any, "rows"]
     log_likelihood: Float[Array, "rows modes"]
     blind: Bool[Array, "rows modes"]
 

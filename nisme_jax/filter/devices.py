@@ -14,7 +14,7 @@ SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
 
 def local_devices() -> list[Any]:
     """The local devices of the platform that JAX computes on by default."""
-    default = jax.config.jax_default_device
+    default = jax.default_device.value
     return jax.local_devices(backend=getattr(default, "platform", default))
 
 

@@ -125,7 +125,7 @@ class BankRun:
             length = min(length, _SHARED_ROWS)
         count, index = min(stop - at.row, length), padded_indices(self.count)
         mesh = mesh_for(len(index))
-        beliefs = at.beliefs
+        beliefs: Any = at.beliefs
         if len(beliefs.mean) != len(index):
             beliefs = jax.tree.map(lambda leaf: np.asarray(leaf)[index], beliefs)
         bank = Bank(*(np.asarray(part)[index] for part in self.bank))

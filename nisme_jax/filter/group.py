@@ -167,7 +167,7 @@ def follow(
 ) -> Trail:
     """Step the means to `row`. `turn` is the row's number, which varies the error test."""
     base, switches = gains.base, jnp.asarray(modes.switches[0])
-    (r, count), (p, w) = means.offsets.shape, modes.direct.shape[1:]
+    r, (p, w) = len(means.offsets), modes.direct.shape[1:]
     predicted = advance(problem, row, means.anchor, means.anchor_direct, switches)
     expected = observe(problem, row, predicted, jnp.zeros(p), switches)
     innovation, _ = innovation_of(problem, row, expected)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -78,7 +79,7 @@ def invert_lower(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
         return jnp.block([[top, jnp.zeros_like(corner.T)], [corner, bottom]])
     if n > _UNROLLED:
         return _lapack_invert(lower)
-    rows: list[Array] = []
+    rows: list[Any] = []
     for i, unit in enumerate(np.eye(n, dtype=lower.dtype)):
         rows.append((unit - sum(lower[i, j] * done for j, done in enumerate(rows))) / lower[i, i])
     return jnp.stack(rows) if n else lower

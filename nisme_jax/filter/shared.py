@@ -225,7 +225,7 @@ def run_shared(
         (plan, state), (problem, ballot, rows, span) = split, whole
         index = jnp.arange(len(rows.time))
 
-        def body(carry: tuple[Shared, Ballot, Array], block: Any) -> Any:
+        def body(carry: Any, block: Any) -> Any:
             (state, before, going), (rows, turns, valid) = carry, block
 
             def finish(trail: Trail, spreads: Spreads, doubts: Any) -> tuple[Ballot, Chosen]:
@@ -262,16 +262,17 @@ def log_likelihoods(
     index = jnp.arange(-(-steps // (inner * BLOCK)) * inner * BLOCK)
     padded = row_at(jax.tree.map(jnp.asarray, rows), jnp.minimum(index + 1, steps))
 
-    def finish(*found: Any) -> Any:
+    def finish(trail: Trail, spreads: Spreads, doubts: Any) -> Any:
         def one(slot: Array) -> Evidence:
-            return _evidence(problem, plan.basis, *found, jnp.full(BLOCK, slot))  # type: ignore[call-arg]
+            return _evidence(problem, plan.basis, trail, spreads, doubts, jnp.full(BLOCK, slot))
 
         return save(jax.vmap(one, out_axes=1)(plan.slot))
 
     @jax.checkpoint
     def body(state: Shared, block: Any) -> Any:
+        rows, turns, valid = block
         state, outcome, scores = _block(
-            problem, plan, state, *block, jnp.array(False), lambda x: x, finish
+            problem, plan, state, rows, turns, valid, jnp.array(False), lambda x: x, finish
         )
         return state, (scores, jnp.maximum(outcome.drift, outcome.leak))
 

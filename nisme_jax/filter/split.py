@@ -1,7 +1,7 @@
 """Each mode's attack, split once on the host into what shows at once and what shows later."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -27,9 +27,9 @@ class Bank(NamedTuple):
         delayed: the paper's V2.
     """
 
-    switches: Float[Array | np.ndarray, "*modes s"]
-    direct: Float[Array | np.ndarray, "*modes p w"]
-    delayed: Float[Array | np.ndarray, "*modes p w"]
+    switches: Float[Any, "*modes s"]
+    direct: Float[Any, "*modes p w"]
+    delayed: Float[Any, "*modes p w"]
 
 
 class Feedthrough(NamedTuple):
@@ -82,7 +82,7 @@ def make_bank(problem: Problem, modes: Sequence[Sequence[str]]) -> Bank:
     listed = requested_modes(problem, Options(modes=modes))
     table, p = membership(problem, listed), len(problem.channels)
     effects = feedthrough(problem).channels
-    effects = np.linalg.qr(effects, "r") if p else effects
+    effects = np.linalg.qr(effects).R if p else effects
     width = int(table[:, :p].sum(1).max())
     direct, delayed = np.zeros((2, len(table), p, width))
     for index, attacked in enumerate(table[:, :p]):

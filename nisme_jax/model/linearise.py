@@ -32,9 +32,9 @@ def linear_dynamics(
     def step(x: Array, d: Array) -> Array:
         return advance(problem, row, x, d, switches)
 
-    jacobians = jax.jacfwd(step, (0, 1))(state, attack)
+    by_state, by_attack = jax.jacfwd(step, (0, 1))(state, attack)
     noise = process_covariance(problem, row, state, attack, switches)
-    return Linear(step(state, attack), *jacobians, noise)
+    return Linear(step(state, attack), by_state, by_attack, noise)
 
 
 def linear_measurement(
@@ -45,9 +45,9 @@ def linear_measurement(
     def outputs(x: Array, d: Array) -> Array:
         return observe(problem, row, x, d, switches)
 
-    jacobians = jax.jacfwd(outputs, (0, 1))(state, attack)
+    by_state, by_attack = jax.jacfwd(outputs, (0, 1))(state, attack)
     noise = measurement_covariance(problem, row, state, attack, switches)
-    return Linear(outputs(state, attack), *jacobians, noise)
+    return Linear(outputs(state, attack), by_state, by_attack, noise)
 
 
 def process_covariance(

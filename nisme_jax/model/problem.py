@@ -113,7 +113,7 @@ def observe(
     return _add(_vector(result, state.dtype), wiring.outputs, attack)
 
 
-def wrap(model: Model, names: Sequence[str], values: Array) -> Array:
+def wrap(model: Model, names: Sequence[str], values: Any) -> Array:
     """`values`, whose last axis is `names`, with the model's angles brought into [-π, π]."""
     is_angle = np.isin(names, model.angles) if model.angles else np.zeros(0, bool)
     if not is_angle.any():

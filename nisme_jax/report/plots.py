@@ -11,6 +11,7 @@ from nisme_jax.report import charts
 from nisme_jax.report.axes import TimeAxis
 from nisme_jax.report.charts import Names
 from nisme_jax.report.digest import Digest
+from nisme_jax.report.page import render_report
 from nisme_jax.report.truth import Truth
 
 if TYPE_CHECKING:
@@ -53,6 +54,11 @@ def plot_health(result: "Result") -> "Figure":
     digest, axis = _digest(result)
     worst = charts.autocorrelations(digest, result.summary)
     return _figures().health(charts.misfit(digest), axis, worst)
+
+
+def to_html(result: "Result", truth: Truth | None = None, title: str = "Recording") -> str:
+    """The whole report, as the text of one offline page. Write it as UTF-8."""
+    return render_report(_digest(result, truth)[0], result.summary, title)
 
 
 def _digest(result: "Result", truth: Truth | None = None) -> tuple[Digest, TimeAxis]:

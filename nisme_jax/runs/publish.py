@@ -21,7 +21,8 @@ from nisme_jax.io.results.summary import summary_from_json, summary_to_json, to_
 from nisme_jax.io.results.tables import Columns, event_columns, truth_path, write_table
 from nisme_jax.io.traces import TraceFile, read_truth
 from nisme_jax.model.problem import Problem
-from nisme_jax.report import Digest, render_report
+from nisme_jax.report.digest import Digest
+from nisme_jax.report.page import render_report
 
 MAX_TRUTH_BYTES = 32 * 2**20
 """A truth is held in memory, so a larger one is read only when the user names it."""

@@ -29,7 +29,8 @@ for run, tolerance in zip(runs, (1e-10, 1e-3)):
     sums = [mode.log_likelihood for mode in run.summary.modes]
     np.testing.assert_allclose(sums, evidence.log_likelihood.sum(0), rtol=tolerance)
     wanted = np.asarray(evidence.state)[np.arange(100), best]
-    assert (abs(run.estimates.state[1:] - wanted) <= 10 * tolerance * run.estimates.state_sd[1:]).all()
+    errors = abs(run.estimates.state[1:] - wanted) / run.estimates.state_sd[1:]
+    assert errors.max() <= 10 * tolerance
 
 _, spread = online.scan_traces(case.problem, bank, rows)
 for got, one in zip(spread, rows, strict=True):

@@ -9,7 +9,8 @@ from nisme_jax.model.noise import Initial, Noise
 from nisme_jax.model.plant import Model
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Trace
-from nisme_jax.report import Digest, render_report
+from nisme_jax.report.digest import Digest
+from nisme_jax.report.page import render_report
 from nisme_jax.report.recover import recovered_outputs
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from nisme_jax.decision.verdict import Health, ModeScore
-from nisme_jax.report import IndexEntry, render_index, render_report
 from nisme_jax.report.axes import ticks, value_range
+from nisme_jax.report.page import IndexEntry, render_index, render_report
 from nisme_jax.report.svg import SIDE
 
 MISFIT = Health(False, 0.6, 40.0, (0.9, 0.0))

@@ -158,7 +158,7 @@ def _held(
         at, mean, _ = carry
 
         def steady() -> Array:
-            point = mean, *jnp.split(acting[at], [p])
+            point = mean, acting[at, :p], acting[at, p:]
             probe = jnp.pad(signs[at % 7] * base.prior_sd, (0, p))
             return drift(problem, base, row_at(rows, at), point, probe) <= tolerance
 

@@ -87,7 +87,7 @@ def _event_from(piece: Piece, pieces: set[Piece]) -> list[Piece]:
 
 
 def _elsewhere(trials: Trials, event: list[Piece]) -> list[list[Piece]]:
-    """The same pieces, and one that adapts, on each other target of their kind that is free then."""
+    """The same pieces, and one that adapts, on each other free target of their kind."""
     target, first, stop = event[0].target, event[0].first, event[-1].stop
     busy = {piece.target for piece in trials.near(first, stop)}
     kind = range(trials.p) if target < trials.p else range(trials.p, trials.p + trials.s)

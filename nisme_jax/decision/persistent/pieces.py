@@ -47,7 +47,7 @@ class Limits(NamedTuple):
     modes: np.ndarray
 
 
-def allowed(limits: Limits, on: np.ndarray, channels: int) -> np.ndarray:
+def allowed(limits: Limits, on: Any, channels: int) -> Any:
     """Whether each row of `on` keeps within `limits`. It takes JAX arrays too."""
     within = (~on[..., None, :] | limits.modes).all(-1).any(-1)
     return within & (on[..., :channels].sum(-1) <= limits.most)

@@ -57,7 +57,8 @@ class Bias(NamedTuple):
     def move(self, row: BiasRow, state: Array, attack: Array, switches: Array) -> Linear:
         both = jnp.concatenate([state, attack])
         value = mm(row.transition, both) + mm(row.switching, switches) + row.offset
-        return Linear(value, *jnp.split(row.transition, [len(state)], 1), self.zero)  # type: ignore[call-arg]
+        by_state, by_attack = jnp.split(row.transition, [len(state)], 1)
+        return Linear(value, by_state, by_attack, self.zero)
 
     def sense(self, row: BiasRow, state: Array, attack: Array, switches: Array) -> Sensed:
         error = row.outputs - mm(row.sensing, jnp.concatenate([state, attack]))
@@ -130,7 +131,8 @@ class ProjectedView:
         robust, p, r = acting is not None, self.p, len(self.basis.dual)
         if acting is None:
             acting = np.zeros((len(self.recording), p + len(self.problem.model.switches)))
-        project, matrices, matrix_of, parts, first = np.eye(r, r + p), [], [], [], 1
+        matrices: list[tuple[np.ndarray, ...]] = []
+        project, matrix_of, parts, first = np.eye(r, r + p), [], [], 1
         for epoch in self._epochs(acting, robust):
             count, sensing = len(epoch.rows.mean), np.asarray(epoch.base.sensing)[self._informative]
             predict, switching = np.asarray(epoch.predict), epoch.rows.switching

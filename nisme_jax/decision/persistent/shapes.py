@@ -41,8 +41,8 @@ def fit_shape(trials: Trials, channels: Channels, piece: Piece) -> Piece:
     if 0 < best < len(bends) - 1 and scores[best] > 0:  # the top of a parabola through three
         below, above = (scores[best] - scores[[best - 1, best + 1]]).clip(1e-9, 50)
         step = bends[best] * (bends[1] / bends[0]) ** ((below - above) / (below + above) / 2)
-        trials.apply(change := shaped(SMOOTH, step))
-        return change.into[0]
+        trials.apply(top := shaped(SMOOTH, step))
+        return top.into[0]
     if change := trials.adopt(changes, scores):
         piece = change.into[0]
     if piece.shape in (SMOOTH, WALK, ADAPTIVE):

@@ -118,6 +118,6 @@ def _chunk(
         return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, rest)
 
     first_row = jax.tree.map(lambda leaf: leaf[0], rows)
-    described = jax.vmap(describe)(after(track, tracks), *every, after(first_row, rows))
+    described = jax.vmap(describe)(after(track, tracks), every[0], every[1], after(first_row, rows))
     fit = steps.chi2, steps.dof, steps.innovation
     return last, adjoint, Smoothed(*described, *after([0 * part[0] for part in fit], list(fit)))

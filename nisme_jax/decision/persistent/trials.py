@@ -75,7 +75,7 @@ class Trials:
         """Make the best of `changes`, if it is clearly better than none."""
         if scores.max(initial=0) <= _WORTHWHILE:
             return None
-        self.apply(best := changes[scores.argmax()])
+        self.apply(best := changes[int(scores.argmax())])
         return best
 
     def apply(self, change: Change) -> None:
@@ -142,7 +142,7 @@ class Trials:
     def _keep(self, result: Block, lane: int) -> None:
         first = 1 + (len(self._tracks) - 1) * BLOCK
         self._levels[first : first + BLOCK] = np.asarray(result.levels)[lane]
-        self._tracks.append(Track(*(np.asarray(t)[lane : lane + 1].copy() for t in result.tracks)))
+        self._tracks.append(jax.tree.map(lambda t: np.array(t)[[lane]], result.tracks))
 
 
 def _extent(changes: Sequence[Change]) -> tuple[int, int]:
