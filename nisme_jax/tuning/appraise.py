@@ -73,7 +73,7 @@ def _values(fitter: Fitter, found: Optimum, kept: np.ndarray) -> tuple[Fitted, .
     slopes = np.asarray(jax.jit(jax.jacfwd(shown))(found.theta))
     covariances = fitter.covariances(found, kept)
     errors = np.sqrt(np.max([((slopes @ c) * slopes).sum(1) for c in covariances], 0))
-    identified = np.diag(covariances[0]) < 0.5**2
+    identified = (np.diag(covariances[0]) < 0.5**2) & (np.diag(covariances[1]) < 1)
     columns = (free.shown(free.given()), shown(found.theta), errors, identified)
     rows = zip(free.labels, *(np.asarray(column).tolist() for column in columns), strict=True)
     return tuple(Fitted(*row) for row in rows)

@@ -126,7 +126,8 @@ class Fitter:
             self.progress("Standard errors", index, _BATCHES)
             gradients.append(self.function(kept & (batch == index), 0.0)(found.theta)[1])
         scatter = _BATCHES * np.atleast_2d(np.cov(gradients, rowvar=False))
-        return inverse, inverse @ scatter @ inverse
+        damped = axes / np.maximum(strengths, 1) @ axes.T  # flat directions would swamp the rest
+        return inverse, damped @ scatter @ damped
 
     def _run(self, values: Values, kept: np.ndarray) -> tuple[float, Step, Values]:
         problem = self.free.problem

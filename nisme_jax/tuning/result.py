@@ -20,8 +20,8 @@ _TITLES = {
 class Fitted(NamedTuple):
     """One free value: a group's mean variance, a correlation or a parameter.
 
-    It is `identified` if its standard error is under half its size (for a correlation, under
-    about 0.5).
+    It is `identified` if the curvature pins it to within half its size (0.5 for a correlation or
+    a parameter that started at 0), and the scatter of the gradient to within its size.
     """
 
     name: str
