@@ -15,6 +15,7 @@ from nisme_jax.analysis.findings import Check, Limit
 from nisme_jax.analysis.selection import Selection, Selector
 from nisme_jax.analysis.survey import Survey
 from nisme_jax.errors import InputError
+from nisme_jax.io.traces.given import as_recording
 from nisme_jax.model.modes import Mode, requested_modes
 from nisme_jax.model.options import Options
 from nisme_jax.model.precision import arithmetic
