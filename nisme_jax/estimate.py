@@ -14,7 +14,7 @@ from nisme_jax.model.options import Options
 from nisme_jax.model.precision import arithmetic
 from nisme_jax.model.problem import Problem, target_names
 from nisme_jax.model.trace import Recording
-from nisme_jax.model.validate import validate
+from nisme_jax.model.validate import cautions, validate
 
 _DEFAULTS = Options()
 
@@ -72,6 +72,9 @@ def estimate_in_parts(
             part = next(parts, None)
         if part is None:
             return
+        if (summary := part.summary) is not None:
+            notes = (*cautions(problem, recording), *summary.notes)
+            part = part._replace(summary=replace(summary, notes=notes))
         yield part
 
 

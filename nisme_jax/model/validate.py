@@ -36,6 +36,19 @@ def validate(problem: Problem, recording: Recording) -> None:
             )
 
 
+def cautions(problem: Problem, recording: Recording) -> list[str]:
+    """Warnings about a `Trace` that can be run. The file readers have rules of their own."""
+    if problem.model.time != "discrete" or not isinstance(recording, Trace):
+        return []
+    steps = np.diff(recording.time)
+    if (longest := steps.max()) < 1.5 * (usual := np.median(steps)):
+        return []
+    return [
+        f"A gap of {longest:g} s comes before row {steps.argmax() + 1}, and the usual step is "
+        f"{usual:g} s. A discrete model takes one step a row: put lost rows back with NaN outputs."
+    ]
+
+
 def _call(function: Callable[..., Any], model: Model, *arguments: Any) -> jax.Array:
     return jnp.atleast_1d(jnp.asarray(function(*arguments[:4], model.params, *arguments[4:])))
 

@@ -177,7 +177,8 @@ def test_the_projection_of_a_large_plant_agrees_with_the_plant(monkeypatch):
     assert stretches(projected) == stretches(whole)
     got, want = projected.estimates, whole.estimates
     assert np.quantile(np.abs(got.state - want.state)[1:] / want.state_sd[1:], 0.99) < 0.1
-    np.testing.assert_allclose(got.state_sd[1:], want.state_sd[1:], rtol=0.15)
+    # Only the whole view widens the deviation at a 3σ outlier, which 0.3% of samples are.
+    assert np.quantile(np.abs(got.state_sd / want.state_sd - 1)[1:], 0.995) < 0.05
     assert (np.abs(got.attack - want.attack) <= 0.5 * want.attack_sd).all()
 
 

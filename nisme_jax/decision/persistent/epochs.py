@@ -69,7 +69,10 @@ def epochs(
     robust: bool,
     hold: bool,
 ) -> Iterator[Epoch]:
-    """Steps 1 on. `acting` has each row's attacks and switches; `robust` clips outliers."""
+    """Steps 1 on. `acting` has each row's attacks and switches.
+
+    Outliers are clipped: on every sensor if `robust`, else only where no attack shows.
+    """
     problem, basis = jax.device_put((problem, basis))
     mean, root, total = problem.initial.mean, _initial_root(problem), len(recording)
     stale, remembered, measured = True, 1.0, -_ROWS
@@ -133,7 +136,8 @@ def _held(
     (start, stop, made_here, robust), p = span, len(problem.channels)
     noise = base.output.noise if base.output.noise.ndim == 1 else base.output.noise.diagonal()
     reach = jnp.sqrt(noise + (mm(base.output.state, base.update.prior) ** 2).sum(1))
-    limit = jnp.where(robust, _CLIP * reach, jnp.inf)
+    telling = jnp.abs(base.compress[: len(reach)]).max(1) > 1e-2
+    limit = jnp.where((robust > 0) | ~telling, _CLIP * reach, jnp.inf)
     signs = jnp.asarray(np.random.default_rng(0).choice([-1.0, 1.0], (7, len(mean))))
     timely = same_timing(problem, base, rows)
 

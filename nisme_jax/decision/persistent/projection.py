@@ -128,12 +128,12 @@ class ProjectedView:
         )
 
     def linearise(self, acting: np.ndarray | None) -> None:
-        robust, p, r = acting is not None, self.p, len(self.basis.dual)
+        p, r = self.p, len(self.basis.dual)
         if acting is None:
             acting = np.zeros((len(self.recording), p + len(self.problem.model.switches)))
         matrices: list[tuple[np.ndarray, ...]] = []
         project, matrix_of, parts, first = np.eye(r, r + p), [], [], 1
-        for epoch in self._epochs(acting, robust):
+        for epoch in self._epochs(acting, robust=False):
             count, sensing = len(epoch.rows.mean), np.asarray(epoch.base.sensing)[self._informative]
             predict, switching = np.asarray(epoch.predict), epoch.rows.switching
             matrix_of.append(len(matrices) + (np.arange(count) > 0))
@@ -170,7 +170,7 @@ class ProjectedView:
         variance = covariance if covariance.ndim == 1 else covariance.diagonal()
         nothing = np.zeros((1, len(model.outputs)))
         parts, first = [States(mean[None], variance[None], np.zeros(1), np.zeros(1), nothing)], 1
-        for epoch, means, variances in lagged(self._epochs(acting, True)):
+        for epoch, means, variances in lagged(self._epochs(acting, robust=True)):
             if sum(len(part.mean) for part in parts) >= 1024:
                 yield States(*map(np.concatenate, zip(*parts, strict=True)))
                 parts = []

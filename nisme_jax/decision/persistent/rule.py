@@ -30,6 +30,7 @@ from nisme_jax.model.trace import Recording
 
 _SEARCH_ROWS = 512
 _ROUNDS = 4
+_MOST_TARGETS = 32
 
 
 class Searching(NamedTuple):
@@ -62,6 +63,12 @@ class PersistentRule:
     def __init__(self, problem: Problem, recording: Recording, options: Options) -> None:
         self.problem, self.recording, self.total = problem, recording, len(recording)
         self.names, self.p = target_names(problem), len(problem.channels)
+        if len(self.names) > _MOST_TARGETS:
+            raise InputError(
+                f"attack: {len(self.names)} channels and switches are too many for the memory and "
+                f"time of the persistent rule; its limit is {_MOST_TARGETS}. Keep those that matter, "
+                'or set decision.rule = "paper" with bank.max_attacked or bank.modes = "reduced".'
+            )
         listed = not isinstance(options.modes, str)
         modes = requested_modes(problem, options) if listed else [self.names]
         most = self.p if options.max_attacked is None or listed else options.max_attacked

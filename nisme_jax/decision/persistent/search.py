@@ -68,7 +68,7 @@ class Choices(NamedTuple):
 def start_beam(system: System, channels: Channels) -> Beam:
     """One path with nothing on, and room for the others."""
     targets = len(channels.toll)
-    count = min(targets + 4, 2**targets + 1, 100)
+    count = min(targets + 4, 2**targets + 1)
     tracks = jax.tree.map(lambda leaf: jnp.stack([leaf] * count), start_track(system, channels))
     score = jnp.zeros(count).at[1:].set(-jnp.inf)
     return Beam(tracks, jnp.zeros((count, targets), bool), score, score > 0, jnp.zeros(count))
