@@ -70,7 +70,7 @@ class Fitter:
         """θ with all variances times the factor that gives the innovations their right size."""
         steps = self.steps(self.free.values(theta))
         good = kept & np.isfinite(steps.chi2)
-        factor = np.clip(steps.chi2[good].sum() / max(steps.dof[good].sum(), 1), 1e-12, 1e12)
+        factor = np.clip(steps.chi2[good].sum() / steps.dof[good].sum().clip(1), 1e-12, 1e12)
         moved = theta + np.log(factor) * self.free.is_variance
         better = self.steps(self.free.values(moved)).loss[kept].sum() < steps.loss[kept].sum()
         return moved if better else theta
@@ -108,7 +108,7 @@ class Fitter:
                 break
             before = here.value
             for index in np.flatnonzero(self.free.is_variance & (np.diag(curvature) < 1)):
-                here = _climb(function, here, index)
+                here = _climb(function, here, int(index))
             here, converged = self.descend("Fitting", here.theta, kept, FINE, curvature)
             if before - here.value < 0.1:
                 break

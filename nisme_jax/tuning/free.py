@@ -82,7 +82,7 @@ class Covariance:
         if not self.matrix:
             return variances
         live = self.variances > 0
-        spread = live * jnp.sqrt(jnp.where(live, variances, 1))
+        spread = jnp.sqrt(jnp.where(live, variances, 1)) * live
         return jnp.outer(spread, spread) * self._correlation(theta)
 
     def shown(self, value: Array) -> Array:
@@ -191,7 +191,7 @@ def _groups(key: str, form: Any, names: Sequence[str]) -> dict[str, np.ndarray]:
     """Each group's label, and which entries it has."""
     eye, place = np.eye(len(names), dtype=bool), key.replace("noise", "tune")
     if form in ("fixed", "scale"):
-        return {key: eye.any(0)} if form == "scale" else {}
+        return {key: np.ones(len(names), bool)} if form == "scale" else {}
     if isinstance(form, str):
         return {f"{key}[{name}]": row for name, row in zip(names, eye, strict=True)}
     groups, taken = {}, np.zeros(len(names), bool)
@@ -203,7 +203,7 @@ def _groups(key: str, form: Any, names: Sequence[str]) -> dict[str, np.ndarray]:
                 raise InputError(f"{place}: nothing matches {pattern!r}. {suggest(pattern, names)}")
             rows |= found
         if (rows & taken).any():
-            name = names[(rows & taken).argmax()]
+            name = names[int((rows & taken).argmax())]
             raise InputError(f"{place}: {name!r} is in two groups. Leave it in one.")
         groups[f"{key}[{', '.join(patterns)}]"], taken = rows, taken | rows
     return groups

@@ -45,10 +45,10 @@ class Step(NamedTuple):
 class Target(NamedTuple):
     """The truth for one step: NaN where unknown. The attack is that of the row before."""
 
-    state: Float[Array, "*steps n"]
-    attack: Float[Array, "*steps p"]
-    allowed: Bool[Array, "*steps modes"]
-    period: Float[Array, "*steps n"]
+    state: Float[Array | np.ndarray, "*steps n"]
+    attack: Float[Array | np.ndarray, "*steps p"]
+    allowed: Bool[Array | np.ndarray, "*steps modes"]
+    period: Float[Array | np.ndarray, "*steps n"]
 
 
 class _Fit(NamedTuple):
