@@ -83,13 +83,16 @@ def search(
     rows: Any,
     first: Any,
     count: Any,
-) -> tuple[Beam, Choices]:
-    """Extend the paths through `count` of `rows`, which start at step `first`."""
+) -> tuple[Beam, tuple[Choices, Array]]:
+    """Extend the paths through `count` of `rows`, which start at step `first`.
+
+    The leading path's standardised innovations come with the choices.
+    """
     p, paths = len(channels.sigma), len(beam.score)
     n = beam.tracks.mean.shape[1] - 2 * p
 
-    def step(index: Array, carry: tuple[Beam, Choices]) -> tuple[Beam, Choices]:
-        beam, choices = carry
+    def step(index: Array, carry: Any) -> Any:
+        beam, tables = carry
         best = beam.score.argmax()
         leader = jax.tree.map(lambda leaf: leaf[best], beam)
         row = jax.tree.map(lambda leaf: leaf[index], rows)
@@ -122,15 +125,16 @@ def search(
         beam = jax.tree.map(
             lambda leaf: leaf[kept], Beam(tracks, on, score, jumped, steps.surprise)
         )
+        innovations = (steps.residuals * jnp.sqrt(steps.precisions))[best]
         made = Choices(parent[kept], beam.on, fresh[kept], size)
-        return beam, write_row(choices, index, made)
+        return beam, write_row(tables, index, (made, innovations))
 
     length = len(rows.dt)
     flags = jnp.zeros((length, *beam.on.shape), bool)
     blank = Choices(
         jnp.zeros((length, paths), jnp.int8), flags, flags, jnp.zeros((length, p), jnp.float32)
     )
-    return jax.lax.fori_loop(0, count, step, (beam, blank))
+    return jax.lax.fori_loop(0, count, step, (beam, (blank, jnp.zeros(rows.outputs.shape))))
 
 
 def _survivors(keys: Array, score: Array, is_new: np.ndarray, count: int) -> tuple[Array, Array]:
@@ -143,7 +147,7 @@ def _survivors(keys: Array, score: Array, is_new: np.ndarray, count: int) -> tup
     return jax.lax.top_k(score, count)[1], score
 
 
-def best_path(beam: Beam, choices: Choices, channels: Channels) -> list[Piece]:
+def best_path(channels: Channels, beam: Beam, choices: Choices) -> list[Piece]:
     """The pieces of the leading path. `choices` covers steps 1 on."""
     steps, path = len(choices.parent), int(np.argmax(beam.score))
     taken, parents = np.zeros(steps, int), choices.parent.tobytes()

@@ -25,7 +25,7 @@ class Sensed(NamedTuple):
 
 
 class System(Protocol):
-    """A pytree with these methods. Its rows have a field `dt`."""
+    """A pytree with these methods. Its rows have the fields `dt` and `outputs`."""
 
     def initial(self) -> tuple[Array, Array]:
         """The mean and covariance at the first row."""

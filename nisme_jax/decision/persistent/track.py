@@ -33,6 +33,7 @@ class Channels(NamedTuple):
         fading: the filter absorbs a steady offset, until nothing shows of it.
         lagging: acts only through the state. Its level at a row is that of the row before.
         period: seconds in a typical row.
+        erring: the innovations show that the model errs.
     """
 
     sigma: Float[Any, "p"]
@@ -44,6 +45,7 @@ class Channels(NamedTuple):
     fading: Bool[Any, "p"]
     lagging: Bool[Any, "p+s"]
     period: Any
+    erring: Any
 
 
 class Regime(NamedTuple):
