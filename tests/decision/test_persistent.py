@@ -1,5 +1,6 @@
 """The persistent rule, on simulated attacks and on the real recordings."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -81,6 +82,17 @@ def test_heavy_tails_raise_no_event():
     case = cases.small(3000)
     result, _, errors = run(case.problem, replace(case.scenario, attacks={}, tails=2.5))
     assert not result.summary.events and errors.max() < 6
+
+
+def test_a_wrong_start_or_wrong_noise_is_named_and_not_passed_off_as_an_attack():
+    case = cases.small(600)
+    problem, trace = case.problem, case.with_scenario(attacks={}).simulate()[0]
+    summary = estimate(replace(problem, initial=Initial(30.0, 1e-2)), trace).summary
+    assert not summary.events and "initial.mean" in " ".join(summary.notes)
+    for factor, words in ((1e-2, "too low|No mode fits"), (1e2, "far smaller")):
+        noise = Noise(*(factor * variances for variances in problem.noise))
+        summary = estimate(replace(problem, noise=noise), trace).summary
+        assert re.search(words, " ".join(summary.notes))
 
 
 def cart(outputs=("position", "speed"), channels=None, noise=(0.25, 0.01)):

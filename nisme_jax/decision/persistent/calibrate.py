@@ -53,6 +53,7 @@ def calibrate(problem: Problem, system: System, rows: Any, steps: int, error: fl
         fading=settled.mean(0) < 0.05 * best,
         lagging=~np.concatenate([direct.channels.any(0), direct.switches]),
         period=period,
+        widening=np.array(0.0),
         erring=np.array(error > 0),
     )
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from nisme_jax.decision.persistent.pieces import Limits
-from nisme_jax.decision.persistent.search import Beam, Choices, search, start_beam
+from nisme_jax.decision.persistent.search import Beam, Choices, best_path, search, start_beam
 from nisme_jax.decision.persistent.track import Channels
 from nisme_jax.decision.persistent.views import View
 from nisme_jax.decision.verdict import Progress
@@ -16,6 +16,8 @@ from nisme_jax.model.trace import Recording
 
 _ROWS = 512
 _PILOT_ROWS = 16 * _ROWS
+_WIDENING, _WRONG_START = 1e6, 10.0
+"""The rival to `initial.covariance` is this much wider, and must win by this many nats."""
 
 
 class Searching(NamedTuple):
@@ -67,9 +69,34 @@ class Forward:
             yield innovations
         progress("Searching", total, total)
 
-    def pilot(self, progress: Progress) -> float:
-        """Search the opening rows, and return `slow_error` of what the attacks found leave."""
-        return slow_error(np.concatenate(list(self.chunks(progress, _PILOT_ROWS))))
+
+def begin(
+    view: View,
+    recording: Recording,
+    limits: Limits,
+    calibrated: Callable[[float], Channels],
+    progress: Progress,
+) -> Forward:
+    """A search that has checked two things on the opening rows: the start, and the model.
+
+    `calibrated` gives the channels for a `slow_error`.
+    """
+    forward = Forward(view, recording, limits, calibrated(0.0))
+    opening = next(forward.chunks(progress))
+    uneasy = np.mean(opening[:16] ** 2) > 3 or any(
+        p.first < 16 for p in best_path(*forward.so_far())
+    )
+    if uneasy and np.any(view.system.initial()[1]):
+        rival = Forward(
+            view, recording, limits, forward.channels._replace(widening=np.array(_WIDENING))
+        )
+        innovations = next(rival.chunks(progress))
+        if rival.beam.score.max() > forward.beam.score.max() + _WRONG_START:
+            forward, opening = rival, innovations
+    if error := slow_error(np.concatenate([opening, *forward.chunks(progress, _PILOT_ROWS)])):
+        channels = calibrated(error)._replace(widening=forward.channels.widening)
+        return Forward(view, recording, limits, channels)
+    return forward
 
 
 def slow_error(innovations: np.ndarray) -> float:

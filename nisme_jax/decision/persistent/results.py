@@ -11,6 +11,7 @@ import numpy as np
 
 from nisme_jax.decision import checkpoint, events, health
 from nisme_jax.decision.persistent.judge import Finding
+from nisme_jax.decision.persistent.pieces import WHITE, from_table
 from nisme_jax.decision.persistent.smooth import Smoothed
 from nisme_jax.decision.persistent.track import Channels
 from nisme_jax.decision.persistent.views import View
@@ -118,20 +119,12 @@ class Results:
                 f"well: {doubtful[0].name} from time {doubtful[0].start:g} could be "
                 f"{' or '.join(doubtful[0].alternatives)}. Only another sensor can tell them apart."
             )
-        channels = decided.channels
-        if raised := [
-            f"{channel.name} {size:.2g}"
-            for channel, size, sigma in zip(
-                self.problem.channels,
-                channels.smallest * channels.sigma,
-                channels.sigma,
-                strict=True,
-            )
-            if channel.min_size is None and size > sigma and channels.erring
-        ]:
+        notes += self._cautions(decided)
+        if noisy := self._white_throughout(decided):
+            verdict = replace(verdict, fits=False)
             notes.append(
-                "The innovations are not white, so the model errs, and small offsets were taken "
-                f"for its errors: below {', '.join(raised[:6])}. Set attack.min_size to choose."
+                f"The attack on {', '.join(noisy[:6])} is like white noise and hardly ever stops. "
+                "More likely the noise is set too low: run `nisme tune` on a clean recording."
             )
         changes = np.flatnonzero(np.append(True, (active[1:] != active[:-1]).any(1)))
         shares: Counter[tuple[str, ...]] = Counter()
@@ -139,3 +132,27 @@ class Results:
             shares[tuple(compress(self.names, active[row]))] += int(length)
         modes = tuple(ModeScore(mode, rows / self.total) for mode, rows in shares.most_common())
         return Summary("persistent", self.total, tuple(found), modes, verdict, tuple(notes))
+
+    def _cautions(self, decided: Decided) -> list[str]:
+        channels, notes = decided.channels, []
+        sizes = zip(self.problem.channels, channels.smallest * channels.sigma, strict=True)
+        raised = [
+            f"{channel.name} {size:.2g}" for channel, size in sizes if channel.min_size is None
+        ]
+        if raised and channels.erring:
+            notes.append(
+                "The innovations are not white, so the model errs, and small offsets were taken "
+                f"for its errors: below {', '.join(raised[:6])}. Set attack.min_size to choose."
+            )
+        if channels.widening:
+            notes.append(
+                "The first rows contradict initial.mean, so it was set aside. Correct it, or raise "
+                "initial.covariance."
+            )
+        return notes
+
+    def _white_throughout(self, decided: Decided) -> list[str]:
+        rows = np.zeros(len(self.names))
+        for piece in from_table(decided.pieces):
+            rows[piece.target] += (piece.stop - piece.first) * (piece.shape == WHITE)
+        return list(compress(self.names, rows > 0.7 * self.total))

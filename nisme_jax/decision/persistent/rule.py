@@ -7,7 +7,7 @@ import numpy as np
 
 from nisme_jax.decision import checkpoint
 from nisme_jax.decision.persistent import calibrate
-from nisme_jax.decision.persistent.forward import Forward, Searching
+from nisme_jax.decision.persistent.forward import Forward, Searching, begin
 from nisme_jax.decision.persistent.judge import judge
 from nisme_jax.decision.persistent.pieces import Limits, as_table, from_table
 from nisme_jax.decision.persistent.projection import ProjectedView, projection_basis
@@ -88,19 +88,13 @@ class PersistentRule:
         return decided, smoothed
 
     def _begin(self, view: View, saved: Searching | None, progress: Progress) -> Forward:
-        """Trust the model at first; start again with larger offsets allowed if it errs."""
         if saved is not None:
             return Forward(view, self.recording, self.limits, saved)
         opening = view.rows(1, calibrate.ROWS)
-
-        def started(error: float) -> Forward:
-            channels = calibrate.calibrate(
-                self.problem, view.system, opening, self.total - 1, error
-            )
-            return Forward(view, self.recording, self.limits, channels)
-
-        forward = started(0.0)
-        return started(error) if (error := forward.pilot(progress)) else forward
+        calibrated = partial(
+            calibrate.calibrate, self.problem, view.system, opening, self.total - 1
+        )
+        return begin(view, self.recording, self.limits, calibrated, progress)
 
     def _smooth(self, view: View, decided: Decided) -> Smoothed:
         pieces = from_table(decided.pieces)

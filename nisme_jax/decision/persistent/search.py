@@ -138,12 +138,11 @@ def search(
 
 
 def _survivors(keys: Array, score: Array, is_new: np.ndarray, count: int) -> tuple[Array, Array]:
-    """The best `count` candidates with distinct keys, and all the scores less the best."""
+    """The best `count` candidates with distinct keys, and the scores, −∞ for the beaten."""
     rank, order = score - _HEAD_START * is_new, np.arange(len(score))
     ahead = (rank > rank[:, None]) | ((rank == rank[:, None]) & (order < order[:, None]))
     beaten = ((keys == keys[:, None]).all(-1) & ahead).any(1)
-    top = score.max()
-    score = jnp.where(beaten | ~jnp.isfinite(top), -jnp.inf, score - top)
+    score = jnp.where(beaten, -jnp.inf, score)
     return jax.lax.top_k(score, count)[1], score
 
 

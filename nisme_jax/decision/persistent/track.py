@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from nisme_jax.decision.persistent.system import System
-from nisme_jax.filter.linalg import add_noise, mm
+from nisme_jax.filter.linalg import add_noise, diagonal, mm
 
 OUTLIER = 3.0
 """Noise is Gaussian up to this many σ, and has a power-law tail beyond."""
@@ -21,7 +21,7 @@ _SLOWEST = float(np.log(1e-5))
 
 
 class Channels(NamedTuple):
-    """What is known of the channels beforehand.
+    """What is settled before the search, mostly about the channels.
 
     Attributes:
         sigma: the steady attack that moves one row's innovation by one standard deviation at most.
@@ -34,6 +34,7 @@ class Channels(NamedTuple):
         lagging: acts only through the state. Its level at a row is that of the row before.
         period: seconds in a typical row.
         erring: the innovations show that the model errs.
+        widening: how many times its variances are added to the initial covariance.
     """
 
     sigma: Float[Any, "p"]
@@ -46,6 +47,7 @@ class Channels(NamedTuple):
     lagging: Bool[Any, "p+s"]
     period: Any
     erring: Any
+    widening: Any
 
 
 class Regime(NamedTuple):
@@ -118,7 +120,10 @@ def tolls(channels: Channels, levels: Any) -> Any:
 def start_track(system: System, channels: Channels) -> Track:
     """At the first row, with every channel off."""
     (mean, covariance), p = system.initial(), len(channels.sigma)
-    quiet = jnp.zeros(p)
+    quiet, covariance = (
+        jnp.zeros(p),
+        add_noise(covariance, channels.widening * diagonal(covariance)),
+    )
     return Track(
         jnp.pad(mean, (0, 2 * p)), jnp.pad(covariance, (0, 2 * p)), quiet, jnp.zeros((2, p)), quiet
     )
