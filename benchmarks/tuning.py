@@ -82,7 +82,7 @@ def recovery(settings: Settings) -> dict[str, Table]:
                 "Attack on a third, σ": size,
                 "Loss": loss,
                 "Identified": f"{len(errors)} of {len(errors) + unknown}",
-                "Within 20%": int(np.sum(np.less(errors, 20))),
+                "Within 20% of the truth": int(np.sum(np.less(errors, 20))),
                 "Median error, %": np.median(errors),
                 "Largest error, %": max(errors),
                 "Largest error, in standard errors": max(scores),
