@@ -99,3 +99,21 @@ class Scenario:
         for key in ("missing", "jitter"):
             if not 0 <= (value := getattr(self, key)) < 1:
                 raise InputError(f"simulation.{key} is {value}. Give at least 0 and less than 1.")
+
+    def cautions(self, time: np.ndarray, switches: Sequence[str]) -> list[str]:
+        """Where a run on these times does not do what its attacks seem to ask."""
+        found = []
+        for name, entry in self.attacks.items():
+            for part in entry if isinstance(entry, Sequence) else [entry]:
+                signal = part if isinstance(part, Signal) else Signal(size=part)
+                if not signal.covers(time).any():
+                    found.append(
+                        f"The attack on {name} from {signal.start:g} s falls on no row, so it is "
+                        f"not simulated. The run has {len(time):,} rows and ends at {time[-1]:g} s."
+                    )
+                elif name in switches and signal != Signal(start=signal.start, end=signal.end):
+                    found.append(
+                        f"{name} is a switch, so it is 1 from its attack's start to its end, "
+                        "whatever the size and shape."
+                    )
+        return list(dict.fromkeys(found))

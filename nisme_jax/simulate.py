@@ -46,12 +46,7 @@ def simulate(
     with arithmetic():
         rows = (time, steps, inputs, attack, switches, disturbance, error)
         states, inputs, outputs = map(np.array, _run(problem, scenario.controller, start, rows))
-    finite = np.isfinite(states).all(1) & np.isfinite(outputs).all(1) & np.isfinite(inputs).all(1)
-    if not finite.all():
-        raise InputError(
-            f"The simulated plant left the finite numbers at {time[finite.argmin()]:g} s. Shorten "
-            "simulation.dt, check the model's start and inputs, or give the plant a controller."
-        )
+    _require_finite(problem, time, states, inputs, outputs)
     outputs[gaps.random(outputs.shape) < scenario.missing] = np.nan
     truth = {"time": time}
     for kind, names, table in (
@@ -61,6 +56,25 @@ def simulate(
     ):
         truth |= {f"{kind}.{name}": column for name, column in zip(names, table.T, strict=True)}
     return Trace(time=time, inputs=inputs, outputs=outputs), truth
+
+
+def _require_finite(
+    problem: Problem, time: np.ndarray, states: np.ndarray, inputs: np.ndarray, outputs: np.ndarray
+) -> None:
+    finite = np.isfinite(states).all(1) & np.isfinite(outputs).all(1) & np.isfinite(inputs).all(1)
+    if finite.all():
+        return
+    row = int(finite.argmin())
+    last = max(row - 1, 0)
+    state = [
+        f"{name} = {x:.3g}" for name, x in zip(problem.model.states, states[last], strict=True)
+    ]
+    raise InputError(
+        f"The simulated plant left the finite numbers at {time[row]:g} s. At {time[last]:g} s it "
+        f"had {', '.join(state[:8] + ['...'] * (len(state) > 8))}. If the model takes a root or a "
+        "logarithm of a state that can reach 0, write jnp.maximum(x, 1e-9) inside it. Otherwise "
+        "shorten simulation.dt, check the model's start and inputs, or give the plant a controller."
+    )
 
 
 @partial(jax.jit, static_argnums=1)

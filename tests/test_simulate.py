@@ -115,3 +115,21 @@ def test_the_68_bus_scenario():
 def test_refusals(scenario, words):
     with pytest.raises(InputError, match=words):
         simulate(WALK, Scenario(**scenario))
+
+
+def test_a_tank_that_runs_empty_gets_its_last_state_and_the_cure():
+    model = Model(
+        dynamics=lambda x, *_: x - jnp.sqrt(x),
+        measurement=lambda x, *_: x,
+        states=["level"],
+        outputs=["gauge"],
+        time="discrete",
+    )
+    with pytest.raises(InputError, match=r"at 2 s. At 1 s it had level = -0.25.*jnp.maximum"):
+        simulate(Problem(model, Noise(0.0, 1.0), Initial(0.25, 1.0)), Scenario(rows=5))
+
+
+def test_a_size_on_a_switch_is_pointed_out():
+    scenario = Scenario(attacks={"half": Signal(size=0.5), "whole": Signal(end=2), "y": 0.5})
+    [caution] = scenario.cautions(np.arange(5.0), ["half", "whole"])
+    assert caution.startswith("half is a switch")

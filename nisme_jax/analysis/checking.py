@@ -65,10 +65,17 @@ def check(
             f"No sample period was given. The verdicts hold for any short one; the smallest "
             f"attacks assume {period:g} s. Give a trace or dt for figures at your own period."
         )
+    if not problem.channels and not problem.model.switches:
+        notes.append("The model has no attack channel and no switch, so no attack is looked for.")
     if idle := _idle_switches(survey):
         notes.append(
             f"At the initial state, {listing(idle)} changes nothing. An attack there shows only "
             "while the plant is away from that state."
+        )
+    if problem.channels and problem.model.switches:
+        notes.append(
+            "The number of attacks that can be located counts channels only, with no switch "
+            "attacked. For the switches, see the pairs that no data can tell apart."
         )
     confidence = options.confidence or Options().confidence
     return Check(

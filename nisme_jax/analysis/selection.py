@@ -122,7 +122,7 @@ class Selector:
         if self.survey.nonlinear:
             notes.append(
                 "The model is nonlinear, so its modes were reduced at its linearisation near the "
-                "initial state and the recorded signals. Far from there, the set may differ."
+                "initial state and any recorded signals. Far from there, the set may differ."
             )
         if self.survey.time_varying and self.options.reduce_every is None:
             notes.append(

@@ -177,6 +177,8 @@ def _write_simulation(config: Config, output: Path, seed: int) -> int:
     with located(config.path):
         trace, truth = run(config.problem, config.scenario, seed)
         columns = trace_columns(trace, config.problem.model, config.trace_format)
+    for note in config.scenario.cautions(truth["time"], config.problem.model.switches):
+        say(f"Warning: {note}")
     make_folder(output.parent)
     with tempfile.TemporaryDirectory(prefix=".nisme-", dir=output.parent) as scratch:
         draft = Path(scratch, output.name)

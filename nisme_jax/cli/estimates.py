@@ -7,6 +7,8 @@ from nisme_jax.cli.console import number, print_table, printable, progress, say
 from nisme_jax.decision.verdict import Progress, Summary
 from nisme_jax.errors import InputError
 from nisme_jax.io.config import Config
+from nisme_jax.model.problem import target_names
+from nisme_jax.report.health import cautions
 from nisme_jax.runs.batch import INDEX_TABLE, Outcome, attacked, attempt, plan, write_index
 from nisme_jax.runs.cluster import run_on_cluster
 from nisme_jax.runs.job import run_job
@@ -23,7 +25,7 @@ def estimate_one(config: Config, job: Job, scheduler: str | None) -> int:
             outcome = Outcome("done", run_job(config, job, progress=advance, tell=say))
     _remark(outcome, "")
     if outcome.summary:
-        _print_events(outcome.summary)
+        _print_events(outcome.summary, searched=bool(target_names(config.problem)))
         report = f" Open {job.folder / REPORT}" if job.report else ""
         print(printable(f"Results are in {job.folder}.{report}"))
     return _status([outcome])
@@ -68,7 +70,7 @@ def _run_here(
 def _remark(outcome: Outcome, place: str) -> None:
     for remark in outcome.remarks:
         say(place + remark)
-    for note in outcome.summary.notes if outcome.summary else ():
+    for note in (*outcome.summary.notes, *cautions(outcome.summary)) if outcome.summary else ():
         say(f"Warning: {place}{note}")
     if outcome.error:
         named = outcome.error.startswith(place.removesuffix(": "))
@@ -89,10 +91,13 @@ def _status(outcomes: Sequence[Outcome]) -> int:
     return 1 if "failed" in statuses else 2 if "refused" in statuses else 0
 
 
-def _print_events(summary: Summary) -> None:
+def _print_events(summary: Summary, searched: bool) -> None:
     events = summary.events
     if not summary.health.fits:
         print("No mode fits this recording, so do not rely on what follows.")
+    if not searched:
+        print("No attack was looked for: the config has no [[attack]] table and no switch.")
+        return
     if not events:
         print(f"No attack was found in {summary.rows:,} rows.")
         return

@@ -12,6 +12,8 @@ SIZE_FACTOR = 2.0
 """Innovations are of the right size if their χ² is within this factor of the noise's."""
 WHITE = 0.2
 """An autocorrelation below this, or below four standard errors, counts as white."""
+FEW_ROWS = 20
+"""In fewer rows than this, chance alone often puts the χ² off by `SIZE_FACTOR`."""
 
 
 class Check(NamedTuple):
@@ -30,6 +32,26 @@ def checks(digest: Digest, summary: Summary) -> list[Check]:
     return found
 
 
+def cautions(summary: Summary) -> list[str]:
+    """The signs that a config, and not an attack, decided the verdict; in sentences."""
+    found = []
+    if summary.health.fits and summary.rows >= FEW_ROWS:  # A misfit has its own warning.
+        if (unexplained := summary.health.unexplained) > MANY_UNEXPLAINED:
+            found.append(
+                f"{share(unexplained)} of the rows fit no mode. If the noise is set too low, "
+                "events may be false: fit it with nisme tune."
+            )
+        if math.isfinite(summary.health.innovation_size) and (size := _size(summary)).advice:
+            found.append(f"The innovations are {size.answer.lower()} {size.advice}")
+    early = [e.name for e in summary.events if e.first_row == 0 and abs(e.peak) > 3 * abs(e.size)]
+    if early:
+        found.append(
+            f"An attack on {listing(early, 5)} starts on the first row and peaks far above its "
+            "mean. A wrong initial.mean, or noise set too low, can look the same: check them."
+        )
+    return found
+
+
 def _fit(summary: Summary) -> Check:
     health, question = summary.health, "Does the model fit?"
     rows = f"{share(health.unexplained)} of the rows fit no mode; noise alone leaves about 0.1%."
@@ -42,13 +64,14 @@ def _fit(summary: Summary) -> Check:
     if math.isnan(health.innovation_size):
         return Check(question, "Not known: no row could test it.", "Give a longer recording.")
     if health.unexplained > MANY_UNEXPLAINED:
-        return Check(question, f"Mostly. {rows}", "Look at the times where the misfit peaks.")
+        advice = "Look at the times where the misfit peaks. If it is everywhere, run nisme tune."
+        return Check(question, f"Mostly. {rows}", advice)
     return Check(question, f"Yes. {rows}")
 
 
 def _size(summary: Summary) -> Check:
     size, question = summary.health.innovation_size, "Are the innovations of the right size?"
-    if math.isnan(size):
+    if math.isnan(size) or summary.rows < FEW_ROWS:
         return Check(question, "Not known.", "Give a recording with more samples.")
     ratio = f"variance is {number(size)} times what the noise settings predict."
     if size > SIZE_FACTOR:

@@ -23,6 +23,7 @@ from nisme_jax.scenario import Scenario, Signal
 from nisme_jax.tuning.settings import TuneSettings
 
 VERSION = 1
+_NOT_CONFIGS = (".csv", ".tsv", ".parquet", ".xlsx", ".npz", ".mat", ".py")
 PATH_KEYS = ("model.file", "model.case")
 
 
@@ -55,6 +56,8 @@ def load_config(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> 
     """
     path = Path(path)
     with located(path):
+        if path.suffix.lower() in _NOT_CONFIGS:
+            raise InputError("is not a config. Give the .toml file first, and then any traces.")
         text = read_text(path)
         document = parse(text)
         for override in overrides:

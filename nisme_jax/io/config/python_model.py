@@ -184,6 +184,11 @@ def _reported(
             hint = f"Is it in [model.params]? {suggest(str(error.args[0]), params)}"
         elif isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
             hint = _USE_JAX
+        elif isinstance(error, IndexError) and name:
+            hint = (
+                "x, u and switches have one entry for each name in model.states, model.inputs and "
+                "model.switches, counted from 0."
+            )
         elif isinstance(error, TypeError) and name and not own:
             hint = f"Define it as {_SIGNATURES[name]}, returning an array."
         raise InputError(

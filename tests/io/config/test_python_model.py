@@ -92,6 +92,7 @@ def test_each_model_imports_its_own_neighbours(tmp_path):
         ("np.sin(x)", "", "line 4: .*use jax.numpy"),
         ("x if t > 1 else -x", "", "line 4: .*jnp.where"),
         ("jnp.array([x[0], x[2]])", "", "line 4: dynamics fails with IndexError"),
+        ("x * switches[0]", "", "line 4: .*IndexError.*model.switches"),
         ("x[:1]", "", r"dynamics returns shape \(1,\). Return 2 values"),
         ("x[:, None]", "", r"shape \(2, 1\)"),
         ("None", "", "returns nothing"),
