@@ -8,7 +8,6 @@ from nisme_jax.decision.verdict import Progress, Summary
 from nisme_jax.errors import InputError
 from nisme_jax.io.config import Config
 from nisme_jax.model.problem import target_names
-from nisme_jax.report.health import cautions
 from nisme_jax.runs.batch import INDEX_TABLE, Outcome, attacked, attempt, plan, write_index
 from nisme_jax.runs.cluster import run_on_cluster
 from nisme_jax.runs.job import run_job
@@ -70,7 +69,7 @@ def _run_here(
 def _remark(outcome: Outcome, place: str) -> None:
     for remark in outcome.remarks:
         say(place + remark)
-    for note in (*outcome.summary.notes, *cautions(outcome.summary)) if outcome.summary else ():
+    for note in outcome.summary.notes if outcome.summary else ():
         say(f"Warning: {place}{note}")
     if outcome.error:
         named = outcome.error.startswith(place.removesuffix(": "))

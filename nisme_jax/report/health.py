@@ -32,26 +32,6 @@ def checks(digest: Digest, summary: Summary) -> list[Check]:
     return found
 
 
-def cautions(summary: Summary) -> list[str]:
-    """The signs that a config, and not an attack, decided the verdict; in sentences."""
-    found = []
-    if summary.health.fits and summary.rows >= FEW_ROWS:  # A misfit has its own warning.
-        if (unexplained := summary.health.unexplained) > MANY_UNEXPLAINED:
-            found.append(
-                f"{share(unexplained)} of the rows fit no mode. If the noise is set too low, "
-                "events may be false: fit it with nisme tune."
-            )
-        if math.isfinite(summary.health.innovation_size) and (size := _size(summary)).advice:
-            found.append(f"The innovations are {size.answer.lower()} {size.advice}")
-    early = [e.name for e in summary.events if e.first_row == 0 and abs(e.peak) > 3 * abs(e.size)]
-    if early:
-        found.append(
-            f"An attack on {listing(early, 5)} starts on the first row and peaks far above its "
-            "mean. A wrong initial.mean, or noise set too low, can look the same: check them."
-        )
-    return found
-
-
 def _fit(summary: Summary) -> Check:
     health, question = summary.health, "Does the model fit?"
     rows = f"{share(health.unexplained)} of the rows fit no mode; noise alone leaves about 0.1%."

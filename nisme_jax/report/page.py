@@ -74,7 +74,6 @@ def render_report(
         scored=scored,
         scores=sorted(sorted(scored, key=lambda i: -activity[targets[i]])[: charts.MAX_LANES]),
         troubled=[m for m in summary.modes if m.left_out or m.diverged_rows or m.blind_rows],
-        notes=[*summary.notes, *health.cautions(summary)],
         checks=health.checks(digest, summary),
     )
 

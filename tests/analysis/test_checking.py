@@ -158,7 +158,7 @@ def test_bad_input_is_refused_by_name(plants):
     names = dict(states=["a", "b"], outputs=["y"])
     with pytest.raises(InputError, match="model.measurement returns shape"):
         check(plants.custom(lambda x, *_: -x, lambda x, *_: x, [], **names))
-    with pytest.raises(InputError, match="open_trace"):
+    with pytest.raises(InputError, match="no column 'accel'"):
         check(plants.car(), trace={"time": [0, 1]})
 
 

@@ -2,11 +2,6 @@
 
 from pathlib import Path
 
-import pytest
-
-from nisme_jax.decision.verdict import Event, Health, Summary
-from nisme_jax.report.health import cautions
-
 
 def test_a_right_config_gets_no_warning(nisme):
     assert "Warning" not in nisme("simulate plant.toml -o run.csv").err
@@ -16,24 +11,8 @@ def test_a_right_config_gets_no_warning(nisme):
 def test_noise_set_too_high_is_printed_and_reported(nisme):
     ran = nisme("estimate plant.toml run.csv -o out --set noise.measurement=1.0")
     page = Path("out/report.html").read_text(encoding="utf-8")
-    assert "Warning: The innovations are too small" in ran.err
-    assert "<li>The innovations are too small" in page
-
-
-@pytest.mark.parametrize(
-    ("unexplained", "first_row", "peak", "words"),
-    [
-        (0.1, 5, 1.0, "noise is set too low"),
-        (0.0, 0, 12.0, "wrong initial.mean"),
-        (0.0, 0, 1.2, ""),
-        (0.0, 5, 12.0, ""),
-    ],
-)
-def test_signs_of_false_events(unexplained, first_row, peak, words):
-    rows = {"start": first_row, "end": 99, "first_row": first_row, "last_row": 99}
-    event = Event(name="y", size=1.0, peak=peak, probability=1.0, **rows)
-    found = cautions(Summary("persistent", 100, (event,), (), Health(True, unexplained, 1.0, ())))
-    assert [words in caution for caution in found] == [True] * bool(words)
+    assert "Warning: The innovations are far smaller" in ran.err
+    assert "<li>The innovations are far smaller" in page
 
 
 def test_two_rows_say_nothing_of_the_noise(nisme):

@@ -93,7 +93,8 @@ def optional_library(name: str, kind: str) -> ModuleType:
         return importlib.import_module(name)
     except ImportError:
         raise InputError(
-            f"reading {kind} needs the package {name}. Run: pip install 'nisme-jax[formats]'"
+            f"reading {kind} needs the package {name}. In a clone of nisme-jax, run: "
+            'pip install ".[formats]"'
         ) from None
 
 

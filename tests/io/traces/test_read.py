@@ -158,5 +158,5 @@ def test_what_is_absent_is_named(read, tmp_path, monkeypatch):
             read(tmp_path / name)
     (tmp_path / "a.dat").write_text("1,0,1\n")
     monkeypatch.setitem(sys.modules, "comtrade", None)
-    with pytest.raises(InputError, match=r"nisme-jax\[formats\]"):
+    with pytest.raises(InputError, match=r'pip install "\.\[formats\]"'):
         read(tmp_path / "a.cfg")
