@@ -12,7 +12,7 @@ from nisme_jax.io.traces.given import as_recording
 from nisme_jax.model.modes import Mode
 from nisme_jax.model.options import Options
 from nisme_jax.model.precision import arithmetic
-from nisme_jax.model.problem import Problem, target_names
+from nisme_jax.model.problem import Problem, require_problem, target_names
 from nisme_jax.model.trace import Recording
 from nisme_jax.model.validate import cautions, validate
 
@@ -43,6 +43,7 @@ def estimate(
     `trace` is a `Trace`, an opened trace file, or a table with a `time` column and one for each
     input and output: a pandas or Polars data frame, or a dict of arrays.
     """
+    require_problem(problem)
     trace = as_recording(trace, problem.model)
     parts = list(estimate_in_parts(problem, trace, options, progress=progress))
     estimates = join([part.estimates for part in parts if part.estimates is not None])

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from nisme_jax.errors import InputError, suggest
 from nisme_jax.model.plant import as_floats
 from nisme_jax.model.precision import arithmetic
-from nisme_jax.model.problem import Problem, advance, observe, target_names, wrap
+from nisme_jax.model.problem import Problem, advance, observe, require_problem, target_names, wrap
 from nisme_jax.model.trace import Row, Trace
 from nisme_jax.scenario import Scenario, Signal
 
@@ -24,6 +24,7 @@ def simulate(
     problem: Problem, scenario: Scenario | None = None, seed: int = 0
 ) -> tuple[Trace, dict[str, np.ndarray]]:
     """One run: what its sensors record, and the truth under the result's column names."""
+    require_problem(problem)
     scenario, model = scenario or Scenario(), problem.model
     # One stream for each purpose, so that adding an attack leaves the noise as it was.
     clock, process, sensors, gaps, signals = np.random.default_rng(seed).spawn(5)

@@ -19,7 +19,7 @@ from nisme_jax.io.traces.given import as_recording
 from nisme_jax.model.modes import Mode, requested_modes
 from nisme_jax.model.options import Options
 from nisme_jax.model.precision import arithmetic
-from nisme_jax.model.problem import Problem
+from nisme_jax.model.problem import Problem, require_problem
 from nisme_jax.model.trace import Recording, Trace
 from nisme_jax.model.validate import validate
 
@@ -43,6 +43,7 @@ def check(
             is judged in continuous time, and the smallest attacks are for a period of about a
             hundredth of its fastest time constant.
     """
+    require_problem(problem)
     trace = None if trace is None else as_recording(trace, problem.model)
     _validate(problem, trace, dt)
     survey = Survey(problem, trace, dt=dt)

@@ -91,7 +91,7 @@ def judge(tally: Tally) -> tuple[Health, list[str]]:
             "cannot be trusted: the model or its noise is wrong, or the attack is on a channel "
             "that the config does not list. Run `nisme tune` on a clean recording, or add channels."
         )
-    if size < 0.1:
+    if size < 0.1 and tally.judged >= 20:
         notes.append(
             f"The innovations are far smaller than the noise says ({size:.2g} in variance), so "
             "attacks may be missed. Run `nisme tune` on a clean recording."

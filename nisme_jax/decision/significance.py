@@ -13,14 +13,18 @@ def chi_square_tests(evidence: Evidence, is_direct: np.ndarray, confidence: floa
     """
     usable = evidence.delta_seen & ~evidence.diverged[:, None]
     root, delta = np.asarray(evidence.delta_root, float), np.asarray(evidence.delta, float)
-    passed, eye = np.zeros(len(delta), bool), np.eye(delta.shape[1])
+    covariance, passed = (root @ root.mT).T, np.zeros(len(delta), bool)
+    limits = chdtri(np.arange(1, delta.shape[1] + 2), 1 - confidence)
     for part in (usable & is_direct, usable & ~is_direct):
-        rows = np.where(part[:, :, None], root, 0)
-        sd = np.where(part, np.linalg.norm(rows, axis=2), 1)
-        rows, scores = rows / sd[:, :, None], np.where(part, delta / sd, 0)
-        correlation = rows @ rows.mT + eye * (~part[:, :, None] + 1e-14)
-        statistic = (scores * np.linalg.solve(correlation, scores[:, :, None])[:, :, 0]).sum(1)
-        limits = chdtri(np.arange(1, delta.shape[1] + 2), 1 - confidence)
+        left, errors = np.where(part.T[:, None] & part.T, covariance, 0), np.where(part, delta, 0).T
+        statistic = np.zeros(len(delta))
+        for _ in range(delta.shape[1]):  # elimination, with the rows on the last axis
+            weights = left[0] / np.where(left[0, 0] > 0, left[0, 0], np.inf)
+            statistic += errors[0] ** 2 / np.where(left[0, 0] > 0, left[0, 0], np.inf)
+            left, errors = (
+                left[1:, 1:] - weights[1:, None] * left[0, 1:],
+                errors[1:] - weights[1:] * errors[0],
+            )
         passed |= part.any(1) & (statistic >= limits[part.sum(1) - 1])
     return np.where(usable.any(1), passed, np.nan)
 

@@ -42,7 +42,7 @@ def step(
     beliefs, evidence = jax.vmap(nise_step, (None, 0, 0, None))(problem, bank, state.beliefs, row)
     floor = default_floor(len(bank.switches)) if floor is None else floor
     log_probability = update_posterior(state.log_probability, evidence.log_likelihood, floor)
-    return State(beliefs, log_probability), evidence
+    return State(beliefs, jax.nn.log_softmax(log_probability)), evidence
 
 
 def _log_likelihoods(state: State, evidence: Evidence) -> Array:

@@ -69,5 +69,5 @@ def choose(
         ),
         evidence_of(index.clip(0, local - 1)),
     )
-    chosen = Chosen(evidence, mode, jnp.exp(history.max(1)), scores, blinds)
+    chosen = Chosen(evidence, mode, jax.nn.softmax(history).max(1), scores, blinds)
     return ballot._replace(log_probability=last), chosen

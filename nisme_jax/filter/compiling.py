@@ -1,4 +1,4 @@
-"""`jax.jit` with the XLA options that suit long loops over small arrays on a CPU."""
+"""Tools for long compiled loops, first `jax.jit` with the XLA options that suit them on a CPU."""
 
 from collections.abc import Callable
 from functools import cache, wraps
@@ -56,3 +56,13 @@ def write_row(tables: Any, index: Any, values: Any) -> Any:
         )
 
     return jax.tree.map(write, tables, values)
+
+
+def in_blocks(tree: Any, size: int) -> Any:
+    """`tree` with each leaf's first axis cut into blocks of `size`."""
+    return jax.tree.map(lambda leaf: leaf.reshape(len(leaf) // size, size, *leaf.shape[1:]), tree)
+
+
+def in_rows(tree: Any) -> Any:
+    """The reverse of `in_blocks`."""
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), tree)

@@ -17,6 +17,7 @@ from nisme_jax.filter.base import TOLERANCE, Base, Basis
 from nisme_jax.filter.choice import Ballot, Chosen
 from nisme_jax.filter.compiling import program
 from nisme_jax.filter.devices import local_devices, mesh_for, padded_indices, place
+from nisme_jax.filter.exact import BLOCK as EXACT_BLOCK
 from nisme_jax.filter.exact import run_exact, start_exact
 from nisme_jax.filter.kalman import Kalman, Whitener
 from nisme_jax.filter.linalg import cholesky
@@ -205,8 +206,10 @@ class BankRun:
             self.bank.direct.shape[1],
         )
         room = 2**22 // (self.count * (2 * n + m + 6 * p + self.bank.direct.shape[2] ** 2 + 8))
-        rows = min(room, 2 * 10**10 // exact_cost(self.problem, self.count), 2048)
-        return max(1, rows // BLOCK) * BLOCK
+        rows = min(2 * 10**10 // exact_cost(self.problem, self.count), 4096, 2**20 // self.count)
+        if min(room, rows) >= EXACT_BLOCK:
+            return rows // EXACT_BLOCK * EXACT_BLOCK
+        return max(1, min(room, rows) // BLOCK) * BLOCK
 
     def _require_exact_memory(self) -> None:
         n, m, p = (

@@ -8,22 +8,17 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from nisme_jax.filter.choice import Ballot, Chosen, choose
-from nisme_jax.filter.compiling import program, write_row
+from nisme_jax.filter.compiling import in_blocks, in_rows, program, write_row
 from nisme_jax.filter.devices import merge, spread
+from nisme_jax.filter.minor import vmap_minor
 from nisme_jax.filter.nise import Belief, nise_init, nise_step
 from nisme_jax.filter.split import Bank
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Row, row_at
 
-_CACHE_ENTRIES = 2**16
-_GPU_ENTRIES = 2**25
-
-
-def modes_at_once(problem: Problem, modes: int, platform: str) -> int:
-    """How many modes to batch: what stays in a CPU's cache, or fits easily on a GPU."""
-    n, m = len(problem.model.states), len(problem.model.outputs)
-    most = (_CACHE_ENTRIES if platform == "cpu" else _GPU_ENTRIES) // (n * (n + m))
-    return max(size for size in range(1, max(min(most, modes), 1) + 1) if modes % size == 0)
+BLOCK = 128
+"""A chunk has at most this many rows, or a multiple of it. One block's evidence is kept at once."""
+_VECTOR_ENTRIES, _CACHE_ENTRIES, _GPU_ENTRIES = 150, 2**16, 2**25
 
 
 @program
@@ -37,36 +32,56 @@ def run_exact(
     problem: Problem, bank: Bank, beliefs: Belief, ballot: Ballot, rows: Row, count: Any, mesh: Mesh
 ) -> tuple[Belief, tuple[Ballot, Chosen]]:
     """Step every mode through the first `count` of `rows`."""
+    n, m = len(problem.model.states), len(problem.model.outputs)
+    on_cpu, length = mesh.devices.flat[0].platform == "cpu", min(BLOCK, len(rows.time))
+    axis = -1 if on_cpu and n * (n + m) <= _VECTOR_ENTRIES else 0
+    room = max((_CACHE_ENTRIES if on_cpu else _GPU_ENTRIES) // (n * (n + m)), 1)
 
     def on_device(split: Any, whole: Any) -> tuple[Belief, tuple[Ballot, Chosen]]:
-        (bank, beliefs), (problem, ballot, rows, count) = split, whole
-        length, modes = len(rows.time), len(bank.switches)
-        batch = modes_at_once(problem, modes, mesh.devices.flat[0].platform)
+        (problem, ballot, rows, count), modes = whole, len(split[0].switches)
+        bank, beliefs = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, axis), split)
+        batch = max(size for size in range(1, min(room, modes) + 1) if modes % size == 0)
 
         @jax.jit
         def step(beliefs: Belief, row: Row) -> Any:
+            """Modes in the order that suits them: side by side, or as many as fit the cache."""
+
             def one(pair: tuple[Bank, Belief]) -> Any:
                 return nise_step(problem, *pair, row)
 
+            if axis == -1:
+                return vmap_minor(one, (bank, beliefs))
             if batch == modes:
                 return jax.vmap(one)((bank, beliefs))
             return jax.lax.map(one, (bank, beliefs), batch_size=batch if batch > 1 else None)
 
-        def body(index: Array, carry: Any) -> Any:
-            beliefs, evidence = step(carry[0], row_at(rows, index))
-            return beliefs, write_row(carry[1], index, evidence)
+        def block(carry: tuple[Belief, Ballot], inputs: tuple[Row, Array]) -> Any:
+            (beliefs, ballot), (rows, valid) = carry, inputs
 
-        shapes = step.eval_shape(beliefs, row_at(rows, 0))[1]
-        table = jax.tree.map(lambda s: jnp.zeros((length, *s.shape), s.dtype), shapes)
-        beliefs, table = jax.lax.fori_loop(0, count, body, (beliefs, table))
-        each = jnp.arange(length)
-        ballot, chosen = choose(
-            ballot,
-            table.log_likelihood,
-            table.blind,
-            each < count,
-            lambda mode: jax.tree.map(lambda leaf: leaf[each, mode], table),
-        )
+            def body(index: Array, carry: Any) -> Any:
+                beliefs, evidence = step(carry[0], row_at(rows, index))
+                return beliefs, write_row(carry[1], index, evidence)
+
+            shapes = step.eval_shape(beliefs, row_at(rows, 0))[1]
+            table = jax.tree.map(lambda s: jnp.zeros((length, *s.shape), s.dtype), shapes)
+            beliefs, table = jax.lax.fori_loop(0, valid.sum(), body, (beliefs, table))
+
+            def pick(mode: Array) -> Any:
+                return jax.tree.map(
+                    lambda leaf: jax.vmap(_take, (0, 0, None))(leaf, mode, axis), table
+                )
+
+            ballot, chosen = choose(ballot, table.log_likelihood, table.blind, valid, pick)
+            return (beliefs, ballot), chosen
+
+        blocks = in_blocks((rows, jnp.arange(len(rows.time)) < count), length)
+        (beliefs, ballot), chosen = jax.lax.scan(block, (beliefs, ballot), blocks)
+        chosen = in_rows(chosen)
+        beliefs = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, axis, 0), beliefs)
         return beliefs, (ballot, chosen._replace(evidence=merge(chosen.evidence)))
 
     return spread(on_device, mesh)((bank, beliefs), (problem, ballot, rows, count))
+
+
+def _take(values: Array, index: Array, axis: int) -> Array:
+    return jax.lax.dynamic_index_in_dim(values, index, axis % values.ndim, keepdims=False)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -27,7 +28,7 @@ def whitener(noise: Array, present: Bool[Array, "m"]) -> Whitener:
     """Whiten with the rows and columns of `noise` that belong to present sensors."""
     if noise.ndim == 1:
         variances = jnp.where(present, noise, 1)
-        return Whitener(variances**-0.5, present, jnp.log(variances).sum())
+        return Whitener(jax.lax.rsqrt(variances), present, jnp.log(variances).sum())
     lower = cholesky(jnp.where(present[:, None] & present, noise, np.eye(len(noise))))
     return Whitener(invert_lower(lower), present, log_det(lower))
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from nisme_jax.filter.base import TOLERANCE, Basis, base_echo, first_echo, memory, same_timing
 from nisme_jax.filter.choice import Ballot, Chosen, choose
-from nisme_jax.filter.compiling import program
+from nisme_jax.filter.compiling import in_blocks, in_rows, program
 from nisme_jax.filter.devices import AXIS, merge, spread
 from nisme_jax.filter.group import Gains, Means, Spreads, Trail, follow, group_echo, refresh
 from nisme_jax.filter.linalg import mm
@@ -172,7 +172,7 @@ def _evidence(
     def one(row: Array, group: Array, mode: Array) -> Evidence:
         at = jnp.minimum(row, len(spreads.base) - 1)
         doubt = jax.tree.map(lambda leaf: leaf[at, group, mode], doubts)
-        root, columns = spreads.roots[at, group, mode], basis.columns[group]
+        root, columns = spreads.roots[at, group, mode], jnp.asarray(basis.columns)[group]
         away = mm(columns, trail.means.offsets[row, group, :, mode])
         return Evidence(
             log_likelihood=trail.log_likelihood[row, group, mode],
@@ -196,14 +196,6 @@ def _evidence(
         )
 
     return jax.vmap(one)(jnp.arange(len(index)), index // count, index % count)
-
-
-def _in_blocks(tree: Any, size: int) -> Any:
-    return jax.tree.map(lambda leaf: leaf.reshape(len(leaf) // size, size, *leaf.shape[1:]), tree)
-
-
-def _in_rows(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), tree)
 
 
 @program
@@ -240,9 +232,9 @@ def run_shared(
             )
             return (state, _where(outcome.done, after, before), outcome.done), (chosen, outcome)
 
-        blocks = _in_blocks((rows, span[0] + index, index < span[1]), BLOCK)
+        blocks = in_blocks((rows, span[0] + index, index < span[1]), BLOCK)
         (state, ballot, _), (chosen, outcome) = jax.lax.scan(body, (state, ballot, True), blocks)
-        chosen = _in_rows(chosen)
+        chosen = in_rows(chosen)
         return state, (ballot, chosen._replace(evidence=merge(chosen.evidence)), outcome)
 
     return spread(on_device, mesh)(
@@ -279,7 +271,7 @@ def log_likelihoods(
     _, (scores, errors) = jax.lax.scan(
         jax.checkpoint(partial(jax.lax.scan, body)),
         start_shared(problem, plan, row_at(rows, 0)),
-        _in_blocks(_in_blocks((padded, index, index < steps), BLOCK), inner),
+        in_blocks(in_blocks((padded, index, index < steps), BLOCK), inner),
     )
     scores = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 3)[:steps], scores)
     return scores, (errors.max() <= TOLERANCE) & ~plan.tied

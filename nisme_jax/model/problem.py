@@ -60,6 +60,13 @@ class Problem:
         return unchecked(cls, model=parts[0], noise=parts[1], initial=parts[2], channels=channels)
 
 
+def require_problem(given: Any) -> None:
+    """Refuse what is easily passed in a problem's place."""
+    if not isinstance(given, Problem):
+        cure = "Pass its .problem." if hasattr(given, "problem") else "Make one with Problem(...)."
+        raise InputError(f"the first argument is a {type(given).__name__}, not a Problem. {cure}")
+
+
 def target_names(problem: Problem) -> tuple[str, ...]:
     """The names of all that can be attacked: the channels, then the switches."""
     return (*(channel.name for channel in problem.channels), *problem.model.switches)

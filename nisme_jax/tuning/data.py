@@ -7,7 +7,7 @@ import numpy as np
 
 from nisme_jax.errors import InputError
 from nisme_jax.model.modes import Mode, membership
-from nisme_jax.model.problem import Problem, target_names
+from nisme_jax.model.problem import Problem, require_problem, target_names
 from nisme_jax.model.trace import Trace
 from nisme_jax.model.validate import validate
 from nisme_jax.tuning.scores import Target
@@ -24,6 +24,7 @@ class Truth(NamedTuple):
 
 def as_traces(problem: Problem, given: Any) -> list[Trace]:
     """One recording or data frame, or several, as traces in memory."""
+    require_problem(problem)
     from nisme_jax.io.traces import trace_from_frame  # Slow to import.
 
     model, traces = problem.model, []

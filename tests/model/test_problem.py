@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from nisme_jax import Channel, Initial, InputError, Model, Noise, Options, Problem
+from nisme_jax import Channel, Initial, InputError, Model, Noise, Options, Problem, estimate
 from nisme_jax.model.modes import requested_modes
 from nisme_jax.model.problem import advance, observe
 from nisme_jax.model.trace import Row
@@ -49,6 +49,11 @@ def test_an_actuator_attack_acts_as_its_input_does():
 def test_a_wrong_description_names_its_key(change, message):
     with pytest.raises(InputError, match=message):
         spring(**change)
+
+
+def test_a_model_in_place_of_a_problem_gets_the_cure():
+    with pytest.raises(InputError, match="Model, not a Problem"):
+        estimate(spring().model, {})
 
 
 def test_modes_are_attack_sets_times_switch_states():
