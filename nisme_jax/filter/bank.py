@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nisme_jax.errors import InputError
-from nisme_jax.filter.devices import mesh_for, padded_indices, spread
+from nisme_jax.filter.devices import share_out, spread
 from nisme_jax.filter.nise import Belief, Evidence, initial_root, nise_init, nise_step
 from nisme_jax.filter.posterior import default_floor, update_posterior
 from nisme_jax.filter.split import Bank
@@ -79,9 +79,9 @@ def scan_traces(
     """`scan` for traces of one length, spread over the local devices; results are stacked."""
     if len({len(trace.time) for trace in rows}) != 1:
         raise InputError("scan_traces needs one or more traces of one length. Use scan for others.")
-    index = padded_indices(len(rows))
+    index, mesh = share_out(len(rows))
     stacked = jax.tree.map(lambda *columns: jnp.stack(columns)[index], *rows)
-    results = _scan_spread(stacked, (problem, bank, floor), save, mesh_for(len(index)))
+    results = _scan_spread(stacked, (problem, bank, floor), save, mesh)
     return jax.tree.map(lambda leaf: leaf[: len(rows)], results)
 
 

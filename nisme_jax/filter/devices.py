@@ -25,10 +25,11 @@ def mesh_for(count: int) -> Mesh:
     return Mesh(np.array(devices[:used]), (AXIS,))
 
 
-def padded_indices(count: int) -> np.ndarray:
-    """0 to `count`, with the last repeated until the devices share them evenly."""
-    devices = min(len(local_devices()), count)
-    return np.minimum(np.arange(-(-count // devices) * devices), count - 1)
+def share_out(count: int, most: float = np.inf) -> tuple[np.ndarray, Mesh]:
+    """Up to `most` devices, and 0 to `count` with the last repeated until they share evenly."""
+    used = int(max(1, min(len(local_devices()), count, most)))
+    index = np.minimum(np.arange(-(-count // used) * used), count - 1)
+    return index, Mesh(np.array(local_devices()[:used]), (AXIS,))
 
 
 def spread(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:

@@ -16,7 +16,7 @@ from nisme_jax.filter import group
 from nisme_jax.filter.base import TOLERANCE, Base, Basis
 from nisme_jax.filter.choice import Ballot, Chosen
 from nisme_jax.filter.compiling import program
-from nisme_jax.filter.devices import local_devices, mesh_for, padded_indices, place
+from nisme_jax.filter.devices import local_devices, mesh_for, place, share_out
 from nisme_jax.filter.exact import BLOCK as EXACT_BLOCK
 from nisme_jax.filter.exact import run_exact, start_exact
 from nisme_jax.filter.kalman import Kalman, Whitener
@@ -33,6 +33,7 @@ from nisme_jax.model.trace import Recording, read_rows, row_at
 _SHARED_ROWS = 16 * BLOCK
 _WIDENINGS = 3
 _PATIENCE = 128
+_WORTH_A_DEVICE = 4000
 _WORTH_COMPILING = 1e10
 """Below this much work, the exact path is done before the shared one has compiled."""
 
@@ -80,7 +81,7 @@ class BankRun:
             _require_memory(groups * (12 * n * (n + m) + modes * 60 * (r + p) ** 2), self.count)
         beliefs = shared = None
         if plan is not None:
-            shared = start_shared(problem, plan, row_at(rows, 0))
+            shared = start_shared(problem, plan, row_at(rows, 0), mesh_for(len(plan.bank.switches)))
         if plan is None or plan.tied:
             self._require_exact_memory()
             mean, root = problem.initial.mean, initial_root(problem)
@@ -124,8 +125,8 @@ class BankRun:
         length = self._exact_rows()
         if at.shared is not None:
             length = min(length, _SHARED_ROWS)
-        count, index = min(stop - at.row, length), padded_indices(self.count)
-        mesh = mesh_for(len(index))
+        count, work = min(stop - at.row, length), exact_cost(self.problem, self.count)
+        index, mesh = share_out(self.count, work // _WORTH_A_DEVICE)
         beliefs: Any = at.beliefs
         if len(beliefs.mean) != len(index):
             beliefs = jax.tree.map(lambda leaf: np.asarray(leaf)[index], beliefs)

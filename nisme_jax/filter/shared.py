@@ -56,8 +56,13 @@ class Outcome(NamedTuple):
 
 
 @program
-def start_shared(problem: Problem, plan: Plan, row: Row) -> Shared:
+def start_shared(problem: Problem, plan: Plan, row: Row, mesh: Mesh) -> Shared:
     """The groups at the first row. Their gains are placeholders that have not settled."""
+    on_devices = spread(lambda plan, whole: (_start(whole[0], plan, whole[1]), None), mesh)
+    return on_devices(plan._replace(slot=None, tied=None), (problem, row))[0]
+
+
+def _start(problem: Problem, plan: Plan, row: Row) -> Shared:
     mean, lower = jnp.asarray(problem.initial.mean), initial_root(problem)
     (groups, n, r), (p, w) = plan.basis.columns.shape, plan.bank.direct.shape[2:]
 
@@ -270,7 +275,7 @@ def log_likelihoods(
 
     _, (scores, errors) = jax.lax.scan(
         jax.checkpoint(partial(jax.lax.scan, body)),
-        start_shared(problem, plan, row_at(rows, 0)),
+        _start(problem, plan, row_at(rows, 0)),
         in_blocks(in_blocks((padded, index, index < steps), BLOCK), inner),
     )
     scores = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 3)[:steps], scores)

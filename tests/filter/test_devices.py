@@ -14,6 +14,7 @@ from nisme_jax.filter import driver, plan
 
 assert jax.local_device_count() == 3
 driver._WORTH_COMPILING = plan._WORTH_SHARING = 0
+driver._WORTH_A_DEVICE = 1
 case = cases.small(100)
 traces = [case.simulate(seed)[0] for seed in range(4)]
 rows = [online.read_rows(trace) for trace in traces]

@@ -18,7 +18,7 @@ def dynamics(x, u, switches, t, params):
     """A chain of leaky cells, whose leak bends strongly between times `begin` and `end`."""
     bend = params["bend"] * (params["begin"] <= t) * (t < params["end"])
     pull = params["coupling"] * (jnp.roll(x, 1) - x)
-    return (0.5 * x + pull + bend * jnp.sin(x)).at[3].add(u[0]).at[9].add(0.05 * switches[0])
+    return (-0.5 * x + pull + bend * jnp.sin(x)).at[3].add(u[0]).at[9].add(0.05 * switches[0])
 
 
 def measurement(x, u, switches, t, params):
@@ -37,13 +37,8 @@ def chain(**params):
         switches=["s"],
         params={"bend": 0.0, "begin": 0.0, "end": 0.0, "coupling": 0.002, **params},
     )
-    stable = replace(model, dynamics=derivative)
     channels = [Channel(sensor="y1"), Channel(sensor="y2"), Channel(actuator="u")]
-    return Problem(stable, Noise(1e-4, 1e-4), Initial(0.0, 1.0), channels)
-
-
-def derivative(x, u, switches, t, params):
-    return dynamics(x, u, switches, t, params) - x
+    return Problem(model, Noise(1e-4, 1e-4), Initial(0.0, 1.0), channels)
 
 
 ATTACKS = {
@@ -111,8 +106,8 @@ def test_a_run_resumes_from_any_checkpoint_on_either_path(paths):
 
 
 def test_the_basis_widens_when_the_bias_leaves_it(paths, monkeypatch):
-    monkeypatch.setattr("nisme_jax.filter.plan.CUTOFF", 0.5)
+    monkeypatch.setattr("nisme_jax.filter.plan.CUTOFF", 50.0)
     monkeypatch.setattr(driver, "CUTOFF", 1e-2)
-    problem = chain(coupling=0.03)
+    problem = chain(coupling=0.01)
     assert_auto_is_exact(problem, simulate(problem, SCENARIO)[0])
     assert paths[-1][1] > paths[0][1] and not paths[-1][0]

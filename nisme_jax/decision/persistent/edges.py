@@ -33,7 +33,8 @@ def move_edges(trials: Trials, edges: Sequence[Edge]) -> list[Piece]:
     """Move `edges` as one: try wider while far rows are plausible, then closer."""
     stride, widest, moved, tried = 1, 0, 0, {0}
     for _ in range(24):
-        offsets = {*(stride * _OFFSETS).tolist(), *_landmarks(trials, edges, stride)}
+        landmarks = _landmarks(trials, edges, stride)
+        offsets = {*(stride * _OFFSETS).tolist(), *landmarks}
         moves = {k: _moved(trials, edges, k) for k in sorted(offsets) if moved + k not in tried}
         changes = {k: change for k, change in moves.items() if change is not None}
         scores, distance = trials.score(list(changes.values())), np.abs(list(changes))
@@ -46,6 +47,8 @@ def move_edges(trials: Trials, edges: Sequence[Edge]) -> list[Piece]:
             ]
             moved += step
         plausible = scores > scores.max(initial=0) - _PLAUSIBLE
+        if step in landmarks and plausible.sum() == 1:  # it joined another change, clearly
+            break
         pushing = all(len(change.out) > len(edges) for change in changes.values())
         open_ended = (plausible & (distance >= reach)).any() and stride > widest and not pushing
         if stride < _WIDEST_STRIDE and (abs(step) >= reach or open_ended):
