@@ -12,21 +12,29 @@ def chi_square_tests(evidence: Evidence, is_direct: np.ndarray, confidence: floa
     `is_direct` marks the entries of δ that belong to d̂1.
     """
     usable = evidence.delta_seen & ~evidence.diverged[:, None]
-    root, delta = np.asarray(evidence.delta_root, float), np.asarray(evidence.delta, float)
-    covariance, passed = (root @ root.mT).T, np.zeros(len(delta), bool)
-    limits = chdtri(np.arange(1, delta.shape[1] + 2), 1 - confidence)
+    limits = chdtri(np.arange(1, usable.shape[1] + 2), 1 - confidence)
+    verdicts = np.where(usable.any(1), 0.0, np.nan)
     for part in (usable & is_direct, usable & ~is_direct):
-        left, errors = np.where(part.T[:, None] & part.T, covariance, 0), np.where(part, delta, 0).T
-        statistic = np.zeros(len(delta))
-        for _ in range(delta.shape[1]):  # elimination, with the rows on the last axis
-            weights = left[0] / np.where(left[0, 0] > 0, left[0, 0], np.inf)
-            statistic += errors[0] ** 2 / np.where(left[0, 0] > 0, left[0, 0], np.inf)
-            left, errors = (
-                left[1:, 1:] - weights[1:, None] * left[0, 1:],
-                errors[1:] - weights[1:] * errors[0],
-            )
-        passed |= part.any(1) & (statistic >= limits[part.sum(1) - 1])
-    return np.where(usable.any(1), passed, np.nan)
+        counts = part.sum(1)
+        for count in np.unique(counts[counts > 0]):
+            rows = counts == count
+            chosen = part & rows[:, None]
+            root = np.asarray(evidence.delta_root[chosen], float).reshape(rows.sum(), count, -1)
+            delta = np.asarray(evidence.delta[chosen], float).reshape(-1, count)
+            passed = _squared_distance(delta, root @ root.mT) >= limits[count - 1]
+            verdicts[rows] = np.maximum(verdicts[rows], passed)
+    return verdicts
+
+
+def _squared_distance(errors: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """eᵀ P⁻¹ e for each row, by elimination; a direction with no variance adds nothing."""
+    total = np.zeros(len(errors))
+    while errors.shape[1]:
+        pivot = np.where(covariance[:, :1, 0] > 0, covariance[:, :1, 0], np.inf)
+        weights, total = covariance[:, 1:, 0] / pivot, total + errors[:, 0] ** 2 / pivot[:, 0]
+        errors = errors[:, 1:] - weights * errors[:, :1]
+        covariance = covariance[:, 1:, 1:] - weights[:, :, None] * covariance[:, :1, 1:]
+    return total
 
 
 def z_tests(sizes: np.ndarray, sd: np.ndarray, confidence: float) -> np.ndarray:

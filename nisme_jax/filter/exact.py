@@ -42,29 +42,38 @@ def run_exact(
         bank, beliefs = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, axis), split)
         batch = max(size for size in range(1, min(room, modes) + 1) if modes % size == 0)
 
-        @jax.jit
-        def step(beliefs: Belief, row: Row) -> Any:
-            """Modes in the order that suits them: side by side, or as many as fit the cache."""
+        def through(part: tuple[Bank, Belief], rows: Row, count: Array) -> Any:
+            """Some modes through a block, while their covariances stay in the cache."""
 
-            def one(pair: tuple[Bank, Belief]) -> Any:
-                return nise_step(problem, *pair, row)
+            @jax.jit
+            def step(beliefs: Belief, row: Row) -> Any:
+                def one(pair: tuple[Bank, Belief]) -> Any:
+                    return nise_step(problem, *pair, row)
 
-            if axis == -1:
-                return vmap_minor(one, (bank, beliefs))
-            if batch == modes:
-                return jax.vmap(one)((bank, beliefs))
-            return jax.lax.map(one, (bank, beliefs), batch_size=batch if batch > 1 else None)
-
-        def block(carry: tuple[Belief, Ballot], inputs: tuple[Row, Array]) -> Any:
-            (beliefs, ballot), (rows, valid) = carry, inputs
+                if axis == -1:
+                    return vmap_minor(one, (part[0], beliefs))
+                if batch > 1:
+                    return jax.vmap(one)((part[0], beliefs))
+                alone = one(jax.tree.map(lambda leaf: leaf[0], (part[0], beliefs)))
+                return jax.tree.map(lambda leaf: leaf[None], alone)
 
             def body(index: Array, carry: Any) -> Any:
                 beliefs, evidence = step(carry[0], row_at(rows, index))
                 return beliefs, write_row(carry[1], index, evidence)
 
-            shapes = step.eval_shape(beliefs, row_at(rows, 0))[1]
+            shapes = step.eval_shape(part[1], row_at(rows, 0))[1]
             table = jax.tree.map(lambda s: jnp.zeros((length, *s.shape), s.dtype), shapes)
-            beliefs, table = jax.lax.fori_loop(0, valid.sum(), body, (beliefs, table))
+            return jax.lax.fori_loop(0, count, body, (part[1], table))
+
+        def block(carry: tuple[Belief, Ballot], inputs: tuple[Row, Array]) -> Any:
+            (beliefs, ballot), (rows, valid) = carry, inputs
+            if axis == -1:
+                beliefs, table = through((bank, beliefs), rows, valid.sum())
+            else:
+                parts = in_blocks((bank, beliefs), batch)
+                beliefs, table = jax.lax.map(lambda part: through(part, rows, valid.sum()), parts)
+                table = jax.tree.map(lambda t: jax.lax.collapse(t.swapaxes(0, 1), 1, 3), table)
+                beliefs = in_rows(beliefs)
 
             def pick(mode: Array) -> Any:
                 return jax.tree.map(

@@ -56,7 +56,7 @@ def _factor(matrix: Array) -> Array:
     columns: list[Array] = []
     for j in range(n):
         column = matrix[:, j] - sum(done * done[j] for done in columns)
-        columns.append(column * (np.arange(n) >= j) / jnp.sqrt(column[j]))
+        columns.append(column * (np.arange(n) >= j) * jax.lax.rsqrt(column[j]))
     return jnp.stack(columns, 1) if n else matrix
 
 
@@ -121,7 +121,10 @@ _lapack_invert = _one_at_a_time(
 
 def log_det(lower: Float[Array, "n n"]) -> Float[Array, ""]:
     """The log-determinant of the matrix whose Cholesky factor is `lower`."""
-    return 2 * jnp.log(diagonal(lower)).sum()
+    pivots = diagonal(lower)
+    if len(lower) <= _UNROLLED and lower.dtype == jnp.float64:  # no overflow, and one logarithm
+        return 2 * jnp.log(pivots.prod())
+    return 2 * jnp.log(pivots).sum()
 
 
 def diagonal(matrix: Array) -> Array:

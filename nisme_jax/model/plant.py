@@ -141,6 +141,8 @@ def _as_params(value: Any) -> Any:
             array = np.array(value)
         except ValueError:  # rows of unequal length
             return list(value)
+        if array.dtype.kind == "i" and np.abs(array).max(initial=0) < 2**31:
+            return array.astype(np.int32)  # JAX mishandles one int64 constant in both precisions
         return array if array.dtype.kind in "fiub" else list(value)
     return value
 

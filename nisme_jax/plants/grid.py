@@ -105,16 +105,19 @@ class Grid:
 
 
 class _Equations:
-    """The grid's functions, with its topology as constant indices."""
+    """The grid's functions, with its topology as constant indices.
+
+    They are int32 because JAX mishandles one int64 constant that is used in both precisions.
+    """
 
     def __init__(self, grid: Grid) -> None:
         place = {bus: index for index, bus in enumerate(grid.buses)}
         self.size = len(place)
-        self.ends = np.array([[place[bus] for bus in line] for line in grid.lines]).T
+        self.ends = np.array([[place[bus] for bus in line] for line in grid.lines], np.int32).T
         self.generators = np.array([place[bus] for bus in grid.generators], int)
         self.is_generator = np.isin(np.arange(self.size), self.generators)
         # Each bus's place in the list of generators followed by loads.
-        self.rank = np.argsort(np.argsort(~self.is_generator, kind="stable"))
+        self.rank = np.argsort(np.argsort(~self.is_generator, kind="stable")).astype(np.int32)
         self.opens = [
             np.array([name in (f"line_{a}_{b}", f"line_{b}_{a}") for a, b in grid.lines])
             for name in grid.switches

@@ -46,6 +46,17 @@ def test_equations(switches, opened):
     np.testing.assert_allclose(found[1], [outputs[name] for name in model.outputs], atol=1e-14)
 
 
+def test_the_grid_can_be_traced_in_both_precisions():
+    model = Grid(lines=[(1, 2), (2, 3)], generators=[1]).model()
+    dynamics = jax.jit(model.dynamics)
+    arguments = np.arange(6.0), np.ones(4), np.zeros(0), 0.0, model.params
+    double = dynamics(*arguments)
+    with jax.enable_x64(False):
+        single = dynamics(*arguments)
+    assert single.dtype == np.float32
+    np.testing.assert_allclose(single, double, rtol=1e-5)
+
+
 def test_controller_holds_its_operating_point():
     model, angles = GRID.model(PARAMS), [0.3, -0.2, 0.1, 0.0]
     x = np.array(angles + [0.0] * 4)
