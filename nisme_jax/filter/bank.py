@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from nisme_jax.errors import InputError
 from nisme_jax.filter.devices import share_out, spread
 from nisme_jax.filter.nise import Belief, Evidence, initial_root, nise_init, nise_step
-from nisme_jax.filter.posterior import default_floor, update_posterior
+from nisme_jax.filter.posterior import default_floor, relative_scores, update_posterior
 from nisme_jax.filter.split import Bank
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Row, row_at
@@ -41,7 +41,9 @@ def step(
     """Advance to `row`. The evidence has a leading axis of modes; `floor` is the paper's δ."""
     beliefs, evidence = jax.vmap(nise_step, (None, 0, 0, None))(problem, bank, state.beliefs, row)
     floor = default_floor(len(bank.switches)) if floor is None else floor
-    log_probability = update_posterior(state.log_probability, evidence.log_likelihood, floor)
+    log_probability = update_posterior(
+        state.log_probability, relative_scores(evidence.log_likelihood), floor
+    )
     return State(beliefs, jax.nn.log_softmax(log_probability)), evidence
 
 

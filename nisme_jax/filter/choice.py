@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from nisme_jax.filter.devices import AXIS
 from nisme_jax.filter.nise import Evidence
-from nisme_jax.filter.posterior import update_posterior
+from nisme_jax.filter.posterior import relative_scores, update_posterior
 
 
 class Ballot(NamedTuple):
@@ -58,7 +58,9 @@ def choose(
         return after, after
 
     last, history = jax.lax.scan(
-        update, ballot.log_probability, (jnp.where(running, scores, -jnp.inf), valid)
+        update,
+        ballot.log_probability,
+        (relative_scores(jnp.where(running, scores, -jnp.inf)), valid),
     )
     mode = history.argmax(1)
     index = ballot.slot[mode] - jax.lax.axis_index(AXIS) * local

@@ -4,14 +4,11 @@ The shared path runs while its error tests pass. Where they fail, the exact path
 the same beliefs. The shared filters then run on beside it, and take the lead back once they agree.
 """
 
-import os
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from nisme_jax.errors import InputError
 from nisme_jax.filter import group
 from nisme_jax.filter.base import TOLERANCE, Base, Basis
 from nisme_jax.filter.choice import Ballot, Chosen
@@ -21,12 +18,12 @@ from nisme_jax.filter.exact import BLOCK as EXACT_BLOCK
 from nisme_jax.filter.exact import run_exact, start_exact
 from nisme_jax.filter.kalman import Kalman, Whitener
 from nisme_jax.filter.linalg import cholesky
+from nisme_jax.filter.memory import require_memory
 from nisme_jax.filter.nise import Belief, initial_root
 from nisme_jax.filter.plan import CUTOFF, Plan, exact_cost, fresh_cost, prepare, widened
 from nisme_jax.filter.shared import BLOCK, Outcome, Shared, run_shared, start_shared, unsettled
 from nisme_jax.filter.split import Bank
 from nisme_jax.model.linearise import Linear
-from nisme_jax.model.modes import FEWER_MODES
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Recording, read_rows, row_at
 
@@ -68,6 +65,7 @@ class BankRun:
     def __init__(self, problem: Problem, bank: Bank, recording: Recording, floor: Any) -> None:
         self.problem, self.bank, self.recording, self.floor = problem, bank, recording, floor
         self.count = len(bank.switches)
+        self._ahead: tuple[Position | None, Any] = None, None
 
     def start(self, share: bool) -> Position:
         """The position after the first row."""
@@ -78,7 +76,7 @@ class BankRun:
             groups, modes, p, _ = plan.bank.direct.shape
             n, r = plan.basis.columns.shape[1:]
             m = len(problem.model.outputs)
-            _require_memory(groups * (12 * n * (n + m) + modes * 60 * (r + p) ** 2), self.count)
+            require_memory(groups * (12 * n * (n + m) + modes * 60 * (r + p) ** 2), self.count)
         beliefs = shared = None
         if plan is not None:
             shared = start_shared(problem, plan, row_at(rows, 0), mesh_for(len(plan.bank.switches)))
@@ -105,8 +103,9 @@ class BankRun:
     def regroup(self, at: Position, floor: np.ndarray) -> Position:
         """Change the modes in the running. Those that join start from the most probable one."""
         assert at.beliefs is not None
+        changed = ((floor >= 0) != (self.floor >= 0)).any()
         joining, self.floor = (floor >= 0) & (self.floor < 0), floor
-        if not joining.any() and np.isinf(at.log_probability[floor < 0]).all():
+        if not changed:
             return at
         best = jax.tree.map(lambda leaf: leaf[int(np.argmax(at.log_probability))], at.beliefs)
         row = row_at(read_rows(self.recording, at.row - 1, 1), 0)
@@ -121,33 +120,35 @@ class BankRun:
         return at._replace(beliefs=beliefs, log_probability=share - np.logaddexp.reduce(share))
 
     def _lead_exactly(self, at: Position, stop: int) -> tuple[Position, Chosen]:
-        assert at.beliefs is not None
-        length = self._exact_rows()
-        if at.shared is not None:
-            length = min(length, _SHARED_ROWS)
-        count, work = min(stop - at.row, length), exact_cost(self.problem, self.count)
-        index, mesh = share_out(self.count, work // _WORTH_A_DEVICE)
-        beliefs: Any = at.beliefs
-        if len(beliefs.mean) != len(index):
-            beliefs = jax.tree.map(lambda leaf: np.asarray(leaf)[index], beliefs)
-        bank = Bank(*(np.asarray(part)[index] for part in self.bank))
-        ballot = Ballot(np.asarray(at.log_probability), np.arange(self.count), self.floor)
-        rows = read_rows(self.recording, at.row, self._exact_rows())
-        beliefs, rest = run_exact(
-            self.problem, bank, place(beliefs, mesh), ballot, rows, count, mesh
-        )
+        launched_from, running = self._ahead
+        count, (beliefs, rest) = running if launched_from is at else self._launch_exact(at, stop)
         ballot, chosen = jax.device_get(rest)
         chosen = jax.tree.map(lambda leaf: leaf[:count], chosen)
         after = at._replace(row=at.row + count)
         if at.shared is not None:
             after, shadow, outcome = self._run_shared(at, count)
+            passed = max(outcome.drift.max(), outcome.leak.max()) <= TOLERANCE
             if _wasteful(after):
                 after = after._replace(plan=None, shared=None)
-            elif max(outcome.drift.max(), outcome.leak.max()) <= TOLERANCE and _agree(
-                chosen, shadow
-            ):
+            elif passed and _agree(chosen, shadow):
                 beliefs = None
-        return after._replace(beliefs=beliefs, log_probability=ballot.log_probability), chosen
+        after = after._replace(beliefs=beliefs, log_probability=ballot.log_probability)
+        quick = self._exact_rows() > _SHARED_ROWS  # so that an interrupted run need not wait long
+        if quick and beliefs is not None and after.row < stop:  # it runs while the caller works
+            self._ahead = after, self._launch_exact(after, stop)
+        return after, chosen
+
+    def _launch_exact(self, at: Position, stop: int) -> tuple[int, Any]:
+        length = self._exact_rows()
+        count = min(stop - at.row, length, length if at.shared is None else _SHARED_ROWS)
+        index, mesh = share_out(self.count, exact_cost(self.problem, self.count) // _WORTH_A_DEVICE)
+        beliefs: Any = at.beliefs
+        if len(beliefs.mean) != len(index):
+            beliefs = jax.tree.map(lambda leaf: np.asarray(leaf)[index], beliefs)
+        bank = Bank(*(np.asarray(part)[index] for part in self.bank))
+        ballot = Ballot(np.asarray(at.log_probability), np.arange(self.count), self.floor)
+        rows = read_rows(self.recording, at.row, length)
+        return count, run_exact(self.problem, bank, place(beliefs, mesh), ballot, rows, count, mesh)
 
     def _run_shared(self, at: Position, count: int) -> tuple[Position, Chosen, Outcome]:
         assert at.plan is not None
@@ -218,7 +219,7 @@ class BankRun:
             len(self.problem.model.outputs),
             self.bank.direct.shape[1],
         )
-        _require_memory(self.count * (4 * (n + p) ** 2 + 2 * BLOCK * (2 * n + m)), self.count)
+        require_memory(self.count * (4 * (n + p) ** 2 + 2 * BLOCK * (2 * n + m)), self.count)
 
 
 @program
@@ -241,20 +242,3 @@ def _agree(exact: Chosen, shadow: Chosen) -> bool:
         alike = np.abs(scores - shadow.log_likelihood) <= allowed
     close = apart <= TOLERANCE * np.sqrt(exact.evidence.state_variance)
     return bool(np.isfinite(scores).all() and alike.all() and close.all())
-
-
-def _require_memory(entries: int, modes: int) -> None:
-    needed = entries * jnp.zeros(0).dtype.itemsize
-    limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in local_devices()]
-    available = sum(limits) or _host_memory()
-    if needed > 0.8 * available:
-        raise InputError(
-            f"bank.modes: {modes:,} modes need about {needed / 1e9:,.0f} GB of memory, and this "
-            f"machine has {available / 1e9:,.0f} GB. {FEWER_MODES}"
-        )
-
-
-def _host_memory() -> int:
-    if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return 16 * 10**9

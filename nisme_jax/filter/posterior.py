@@ -4,20 +4,25 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+_NEVER = -1e30
+"""Stands for log 0, so that sums and differences stay finite."""
+
+
+def relative_scores(log_likelihood: Float[Array, "*rows modes"]) -> Float[Array, "*rows modes"]:
+    """log N less the row's best. A row on which every mode diverged favours none."""
+    best = log_likelihood.max(-1, keepdims=True)
+    return jnp.where(jnp.isfinite(best), jnp.maximum(log_likelihood - best, _NEVER), 0)
+
 
 def update_posterior(
-    log_probability: Float[Array, "modes"], log_likelihood: Float[Array, "modes"], floor: Array
+    log_probability: Float[Array, "modes"], scores: Float[Array, "modes"], floor: Array
 ) -> Float[Array, "modes"]:
-    """Bayes' rule, then the floor (a number, or one for each mode).
+    """Bayes' rule on `relative_scores`, then the floor (a number, or one for each mode).
 
     The result is not normalised again: the next update does not depend on a common factor.
-    A row on which every mode diverged changes nothing.
     """
-    best = log_likelihood.max()
-    relative = jnp.where(jnp.isfinite(best), log_likelihood - best, 0)
-    joint = log_probability + relative
-    joint = jnp.where(jnp.isfinite(joint.max()), joint, relative)
-    return jnp.maximum(jax.nn.log_softmax(joint), jnp.log(floor))
+    lowest = jnp.maximum(jnp.log(floor), _NEVER)
+    return jnp.maximum(jax.nn.log_softmax(log_probability + scores), lowest)
 
 
 def default_floor(modes: int) -> float:
