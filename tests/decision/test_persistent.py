@@ -215,6 +215,14 @@ def test_real_recordings(shared, plant, name, events, share, error):
     assert np.sqrt(np.mean((result.estimates.attack - attack)[sampled] ** 2)) <= error
 
 
+def test_an_attack_does_not_spread_over_the_cars_own_errors_to_a_road_bump(shared):
+    config = load_config(CONFIGS / "car.toml")
+    trace = trials.recording(config, shared / "recordings/car/drive.csv")[0]
+    trace.outputs[2257:2866, 1] += 0.2
+    ((name, first, last),) = stretches(estimate(config.problem, trace, config.options))
+    assert (name, first) == ("wheel_fr", 2257) and abs(last - 2865) <= 5
+
+
 def test_a_withheld_heater_is_recovered(shared):
     config = load_config(CONFIGS / "tclab.toml")
     trace = trials.recording(config, shared / "recordings/tclab/heaters.txt")[0]

@@ -9,8 +9,6 @@ from nisme_jax.decision.persistent.pieces import Piece
 from nisme_jax.decision.persistent.trials import Change, Trials
 
 _OFFSETS = np.array([-10, -5, -2, -1, 1, 2, 5, 10])
-_LINGERING = 0.01
-"""Nats for each row gained, so that a piece does not spread over rows that say nothing."""
 _PLAUSIBLE = 5.0
 _WIDEST_STRIDE = 64
 
@@ -92,5 +90,8 @@ def _moved(trials: Trials, edges: Sequence[Edge], offset: int) -> Change | None:
     into = [edge.at(row) for edge, row in moves]
     if not all(1 <= piece.first < piece.stop <= trials.total for piece in into):
         return None
-    longer = sum((row - edge.row) * (1 if edge.is_stop else -1) for edge, row in moves)
-    return Change([edge.piece for edge, _ in moves], into, _LINGERING * longer)
+    cost = sum(
+        (row - edge.row) * (1 if edge.is_stop else -1) * trials.lingering[edge.piece.target]
+        for edge, row in moves
+    )
+    return Change([edge.piece for edge, _ in moves], into, cost)

@@ -32,6 +32,9 @@ def judge(trials: Trials, channels: Channels) -> list[Finding]:
     findings, done, replaced = [], set[Piece](), set[Piece]()
     while waiting := trials.pieces - done:
         event = _event_from(min(waiting, key=lambda piece: (piece.first, piece.target)), waiting)
+        if fringe := _fringe(trials, channels, event):
+            done |= fringe
+            continue
         target, first, stop = event[0].target, event[0].first, event[-1].stop
         innocent, others, small = _rivals(trials, channels, event)
         rivals = [*innocent, *others]
@@ -75,6 +78,14 @@ def _rivals(
     if len(event) > 1:
         others.append(Change(event, [Piece(target, first, stop, WHITE, typical)]))
     return innocent, others, np.sqrt(np.mean(levels**2)) < channels.smallest[target]
+
+
+def _fringe(trials: Trials, channels: Channels, event: list[Piece]) -> set[Piece]:
+    """A first or last piece that is model error, and only happens to touch an attack."""
+    if len(event) == 1 or event[0].target >= trials.p:
+        return set()
+    smallest = channels.smallest[event[0].target]
+    return {p for p in (event[0], event[-1]) if np.mean(trials.levels(p) ** 2) < smallest**2}
 
 
 def _event_from(piece: Piece, pieces: set[Piece]) -> list[Piece]:

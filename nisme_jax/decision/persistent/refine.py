@@ -42,7 +42,8 @@ def _simplify(trials: Trials, channels: Channels, piece: Piece) -> set[Piece]:
                 first, stop = (p.first + int(share * (p.stop - p.first)) for p in (piece, after))
                 leading = piece.stop - piece.first < after.stop - after.first
                 joined.add(after._replace(first=first) if leading else piece._replace(stop=stop))
-        changes += [Change([piece, after], [whole]) for whole in sorted(joined)]
+        gap = trials.lingering[piece.target] * (after.first - piece.stop)
+        changes += [Change([piece, after], [whole], gap) for whole in sorted(joined)]
     return set() if trials.adopt(changes, trials.score(changes, give_up=True)) else {piece}
 
 

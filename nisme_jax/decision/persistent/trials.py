@@ -40,6 +40,9 @@ class Trials:
     ) -> None:
         self.total, self.lagging, self.pieces = total, channels.lagging.astype(int), set(pieces)
         self.p, self.s = len(channels.sigma), len(channels.toll) - len(channels.sigma)
+        # Nats for each row that an edge gains, so that a piece does not spread over rows that
+        # say nothing, nor over the model's errors.
+        self.lingering = 0.01 + channels.erring * channels.toll.clip(max=0.6)
         self._lanes = Lanes(system, channels, limits, rows)
         self._tracks = [self._lanes.first_track]
         self._levels = np.zeros((total + BLOCK, self.p), np.float32)
