@@ -25,9 +25,9 @@ def program(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @cache
     def tuned() -> Callable[..., Any]:
-        if local_devices()[0].platform != "cpu" or not _options_known():
+        if local_devices()[0].platform != "cpu":
             return plain
-        return jax.jit(function, static_argnames=static, compiler_options=_CPU_OPTIONS)
+        return jax.jit(function, static_argnames=static, compiler_options=_known_options())
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
@@ -38,12 +38,19 @@ def program(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @cache
-def _options_known() -> bool:
-    try:
-        jax.jit(abs, compiler_options=_CPU_OPTIONS)(1.0)
-    except jax.errors.JaxRuntimeError:  # a jaxlib that has renamed one: slower, and as right
-        return False
-    return True
+def _known_options() -> dict[str, Any]:
+    """Those that this jaxlib has. Without one, a program is slower and just as right."""
+
+    def known(options: dict[str, Any]) -> bool:
+        try:
+            jax.jit(abs, compiler_options=options)(1.0)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    if known(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if known({name: value})}
 
 
 def write_row(tables: Any, index: Any, values: Any) -> Any:

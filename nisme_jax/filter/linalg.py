@@ -45,7 +45,8 @@ def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """
     n, limits = len(matrix), jnp.finfo(matrix.dtype)
     eye = np.eye(n, dtype=matrix.dtype)
-    return _factor(matrix * (1 + eye * (n + 4) * limits.eps) + eye * limits.tiny**0.5)
+    rounding = (n + 4) * limits.eps * (1 if n <= _UNROLLED else 2)  # LAPACK cannot floor a pivot
+    return _factor(matrix * (1 + eye * rounding) + eye * limits.tiny**0.5)
 
 
 @jax.custom_jvp
@@ -56,7 +57,11 @@ def _factor(matrix: Array) -> Array:
     columns: list[Array] = []
     for j in range(n):
         column = matrix[:, j] - sum(done * done[j] for done in columns)
-        columns.append(column * (np.arange(n) >= j) * jax.lax.rsqrt(column[j]))
+        root = jnp.sqrt(jnp.maximum(column[j], n * jnp.finfo(matrix.dtype).eps * matrix[j, j]))
+        # XLA repeats cheap operations in each kernel that uses them, with different rounding, which
+        # a tiny pivot magnifies. It computes a square root and a vector division only once.
+        column = jnp.where(np.arange(n) == j, root * root, column)
+        columns.append(column / jnp.where(np.arange(n) >= j, root, jnp.inf))
     return jnp.stack(columns, 1) if n else matrix
 
 
