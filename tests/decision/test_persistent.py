@@ -171,6 +171,13 @@ def test_with_no_attack_the_states_are_the_least_squares_solution():
     np.testing.assert_allclose(estimates.state_sd.ravel(), covariance.diagonal() ** 0.5, rtol=1e-7)
 
 
+def test_a_very_wide_start_is_never_reported_as_too_certain():
+    problem = replace(cart(["position"], noise=1e-6), initial=Initial(0.0, 1e6))
+    result, _, errors = run(problem, Scenario(rows=50, dt=0.1, initial_state=[300, -50]))
+    assert (result.estimates.state_sd[0] >= result.estimates.state_sd[25]).all()
+    assert errors.max() < 5
+
+
 def test_listed_modes_and_max_attacked_bound_the_verdict():
     case = cases.small(400)
     attacks = {name: Signal(size=2, start=100, end=300) for name in ("y1", "y2")}

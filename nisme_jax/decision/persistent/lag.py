@@ -60,4 +60,4 @@ def _one_row(base: Base, weight: Array) -> Any:
     absorbed, left = correct(update, sensing)
     carry = (dynamics - absorbed).T
     before = mm(left.T, left) + mm(mm(carry, weight), carry.T)
-    return jnp.maximum(variance, 1e-14 * covariance.diagonal()), before, covariance, carry, sensing
+    return jnp.maximum(variance, 1e-10 * covariance.diagonal()), before, covariance, carry, sensing

@@ -107,7 +107,7 @@ def _chunk(
     def describe(track: Track, pull: Array, weight: Array, row: Any) -> Any:
         mean = track.mean + mm(track.covariance, pull)
         covariance = track.covariance - mm(mm(track.covariance, weight), track.covariance)
-        floor = 1e-14 * diagonal(track.covariance)
+        floor = 1e-10 * diagonal(track.covariance)  # below this, the difference is rounding
         covariance += jnp.diag((floor - diagonal(covariance)).clip(0))
         unit = jnp.concatenate([jnp.ones(q - 2 * p), channels.sigma])
         mean, covariance = unit * mean[: q - p], unit * unit[:, None] * covariance[: q - p, : q - p]
