@@ -104,11 +104,6 @@ def _validate(problem: Problem, trace: Recording | None, dt: float | None) -> No
             np.zeros((2, len(n))) for n in (problem.model.outputs, problem.model.inputs)
         )
         trace = Trace(time=[0, 1], outputs=outputs, inputs=inputs)
-    elif not hasattr(type(trace), "window"):
-        raise InputError(
-            f"trace is a {type(trace).__name__}. Give a Trace(time=, inputs=, outputs=), or a file "
-            "opened by open_trace."
-        )
     with arithmetic():
         validate(problem, trace)
 

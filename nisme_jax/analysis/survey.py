@@ -9,6 +9,7 @@ import numpy as np
 from nisme_jax.errors import InputError
 from nisme_jax.model.linearise import Linear, linear_dynamics, linear_measurement
 from nisme_jax.model.modes import Mode
+from nisme_jax.model.noise import variances_of
 from nisme_jax.model.precision import arithmetic
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Recording, Row, read_rows, row_at
@@ -90,7 +91,7 @@ class Survey:
     def _nudged_places(self) -> list[tuple[Row, np.ndarray]]:
         """Two places by the initial mean, then some by the states that the outputs suggest."""
         mean, covariance = (np.asarray(part, float) for part in self.problem.initial)
-        spread = np.sqrt(covariance if covariance.ndim == 1 else np.diag(covariance))
+        spread = np.sqrt(variances_of(covariance))
         input_size = np.abs([row.inputs for row in self.rows]).max(0)
         random = np.random.default_rng(0)
 
@@ -114,7 +115,7 @@ class Survey:
         if not seen.any() or not is_finite(point := self.at(row, state, ())):
             return state
         value, slope, _, noise = point.measurement
-        sigma = np.sqrt(noise if noise.ndim == 1 else np.diag(noise))
+        sigma = np.sqrt(variances_of(noise))
         seen &= sigma > 0
         slope = slope[seen] * spread / sigma[seen, None]
         normal = slope.T @ slope

@@ -18,6 +18,7 @@ from nisme_jax.filter.driver import STORED_TYPES, BankRun, Position
 from nisme_jax.filter.posterior import default_floor
 from nisme_jax.filter.split import feedthrough, make_bank
 from nisme_jax.model.modes import Mode, membership
+from nisme_jax.model.noise import variances_of
 from nisme_jax.model.options import Options
 from nisme_jax.model.problem import Problem, target_names
 from nisme_jax.model.trace import Recording
@@ -167,7 +168,7 @@ class PaperRule:
 
     def _first_row(self, like: Estimates, time: float) -> Estimates:
         mean, covariance = (np.asarray(part) for part in self.problem.initial)
-        variances = covariance if covariance.ndim == 1 else covariance.diagonal()
+        variances = variances_of(covariance)
         return Estimates(*(column[:1] for column in like))._replace(
             time=np.array([time]),
             state=mean[None],

@@ -21,11 +21,9 @@ from nisme_jax.filter.devices import AXIS, merge, spread
 from nisme_jax.filter.group import Gains, Means, Spreads, Trail, follow, group_echo, refresh
 from nisme_jax.filter.linalg import mm
 from nisme_jax.filter.nise import Evidence, initial_root, nise_init
-from nisme_jax.filter.plan import Plan, prepare
+from nisme_jax.filter.plan import Plan
 from nisme_jax.model.problem import Problem, wrap
 from nisme_jax.model.trace import Row, row_at
-
-__all__ = ["prepare"]
 
 BLOCK = 16
 _LEAK_WEIGHT = 0.5

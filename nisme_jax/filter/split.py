@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from nisme_jax.model.linearise import measurement_covariance
 from nisme_jax.model.modes import membership, requested_modes
+from nisme_jax.model.noise import variances_of
 from nisme_jax.model.options import Options
 from nisme_jax.model.precision import arithmetic
 from nisme_jax.model.problem import Problem, observe
@@ -66,7 +67,7 @@ def _probe(
     def at(x: Array, u: Array, t: Array, s: Array) -> tuple[Array, Array]:
         row, quiet = Row(t, t, 1.0, u, u, None), np.zeros(len(problem.channels))
         noise = measurement_covariance(problem, row, x, jax.numpy.asarray(quiet), s)
-        spread = (noise if noise.ndim == 1 else noise.diagonal()) ** 0.5
+        spread = variances_of(noise) ** 0.5
         slopes, value = jax.jacfwd(lambda d: (observe(problem, row, x, d, s),) * 2, has_aux=True)(
             quiet
         )

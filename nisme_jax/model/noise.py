@@ -33,6 +33,11 @@ def as_matrix(covariance: Any) -> Float[Array, "n n"]:
     return jnp.diag(covariance) if jnp.ndim(covariance) == 1 else jnp.asarray(covariance)
 
 
+def variances_of(covariance: Any) -> Any:
+    """The diagonal of a covariance that may be stored as its diagonal, NumPy or JAX as given."""
+    return covariance if covariance.ndim == 1 else covariance.diagonal()
+
+
 def checked_covariance(key: str, given: Any, size: int, *, definite: bool = False) -> Any:
     """`given` as a diagonal or a matrix of `size`. A traced value has only its shape checked."""
     traced = isinstance(given, jax.core.Tracer)
@@ -46,7 +51,7 @@ def checked_covariance(key: str, given: Any, size: int, *, definite: bool = Fals
         )
     if traced:
         return value
-    variances = value if value.ndim == 1 else np.diag(value)
+    variances = variances_of(value)
     if (variances <= 0 if definite else variances < 0).any():
         raise InputError(
             f"{key} has the variance {variances.min():g} at entry {variances.argmin() + 1}. "

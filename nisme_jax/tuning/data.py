@@ -25,12 +25,12 @@ class Truth(NamedTuple):
 def as_traces(problem: Problem, given: Any) -> list[Trace]:
     """One recording or data frame, or several, as traces in memory."""
     require_problem(problem)
-    from nisme_jax.io.traces import trace_from_frame  # Slow to import.
+    from nisme_jax.io.traces.given import as_recording  # Slow to import.
 
     model, traces = problem.model, []
     for number, one in enumerate(given if isinstance(given, list | tuple) else [given], 1):
         try:
-            recording = one if hasattr(type(one), "window") else trace_from_frame(one, model)
+            recording = as_recording(one, model)
             validate(problem, recording)
         except InputError as error:
             raise InputError(f"trace {number}: {error}") from None

@@ -23,6 +23,7 @@ from nisme_jax.filter.compiling import program, write_row
 from nisme_jax.filter.kalman import correct
 from nisme_jax.filter.linalg import mm
 from nisme_jax.filter.nise import initial_root, innovation_of
+from nisme_jax.model.noise import variances_of
 from nisme_jax.model.problem import Problem, advance, observe, wrap
 from nisme_jax.model.trace import Recording, Row, read_rows, row_at
 
@@ -134,7 +135,7 @@ def _held(
 ) -> tuple[Array, Array, Filtered]:
     """Step from row `span[0]` until `span[1]` or until the gains no longer suit."""
     (start, stop, made_here, robust), p = span, len(problem.channels)
-    noise = base.output.noise if base.output.noise.ndim == 1 else base.output.noise.diagonal()
+    noise = variances_of(base.output.noise)
     reach = jnp.sqrt(noise + (mm(base.output.state, base.update.prior) ** 2).sum(1))
     telling = jnp.abs(base.compress[: len(reach)]).max(1) > 1e-2
     limit = jnp.where((robust > 0) | ~telling, _CLIP * reach, jnp.inf)

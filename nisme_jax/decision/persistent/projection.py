@@ -23,6 +23,7 @@ from nisme_jax.filter.linalg import mm
 from nisme_jax.filter.plan import exact_cost
 from nisme_jax.filter.split import feedthrough
 from nisme_jax.model.linearise import Linear
+from nisme_jax.model.noise import variances_of
 from nisme_jax.model.problem import Problem, advance, wrap
 from nisme_jax.model.trace import Recording, Row, read_rows, row_at
 
@@ -167,7 +168,7 @@ class ProjectedView:
         """The smoother with the attacks taken out; their own doubt adds to its variance."""
         model, columns = self.problem.model, np.asarray(self.basis.columns)
         mean, covariance = (np.asarray(part) for part in self.problem.initial)
-        variance = covariance if covariance.ndim == 1 else covariance.diagonal()
+        variance = variances_of(covariance)
         nothing = np.zeros((1, len(model.outputs)))
         parts, first = [States(mean[None], variance[None], np.zeros(1), np.zeros(1), nothing)], 1
         for epoch, means, variances in lagged(self._epochs(acting, robust=True)):
