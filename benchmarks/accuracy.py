@@ -14,12 +14,12 @@ from threadpoolctl import threadpool_limits
 from benchmarks import cases, scoring, trials
 from benchmarks.tables import Table, add_arguments, run_parts
 from nisme_jax.cli.process import usable_cores
-from nisme_jax.decision.verdict import Estimates
 from nisme_jax.estimate import estimate
 from nisme_jax.io.config import load_config
 from nisme_jax.model.options import Options
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Trace
+from nisme_jax.results.verdict import Estimates
 
 Run = tuple[Trace, scoring.Truth]
 RULES = ("persistent", "paper")

@@ -14,9 +14,9 @@ from scipy import stats
 from benchmarks import scoring, stability
 from benchmarks.tables import Table, add_arguments, run_parts
 from nisme_jax.analysis import select_modes
+from nisme_jax.bank import pure as bank
+from nisme_jax.bank.split import make_bank
 from nisme_jax.estimate import Result, estimate, result_columns
-from nisme_jax.filter import bank
-from nisme_jax.filter.split import make_bank
 from nisme_jax.io.config import Config, load_config
 from nisme_jax.model.modes import Mode, membership, requested_modes
 from nisme_jax.model.options import Options

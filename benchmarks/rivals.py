@@ -15,13 +15,13 @@ from scipy.linalg import block_diag
 
 from benchmarks.reference_plants import square
 from benchmarks.scoring import Truth, detection, true_attacks
-from nisme_jax.decision.verdict import Estimates
 from nisme_jax.estimate import estimate
 from nisme_jax.model.linearise import linear_dynamics, linear_measurement
 from nisme_jax.model.options import Options
 from nisme_jax.model.precision import arithmetic
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Row, Trace, read_rows, row_at
+from nisme_jax.results.verdict import Estimates
 
 Run = tuple[Trace, Truth]
 _dynamics, _measurement = jax.jit(linear_dynamics), jax.jit(linear_measurement)

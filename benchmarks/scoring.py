@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nisme_jax.decision.verdict import Estimates
 from nisme_jax.model.problem import Problem, target_names
 from nisme_jax.model.trace import Trace
+from nisme_jax.results.verdict import Estimates
 
 Truth = Mapping[str, np.ndarray]
 

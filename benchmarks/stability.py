@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nisme_jax.filter import bank
-from nisme_jax.filter.nise import Evidence
-from nisme_jax.filter.split import make_bank
+from nisme_jax.bank import pure as bank
+from nisme_jax.bank.nise import Evidence
+from nisme_jax.bank.split import make_bank
 from nisme_jax.model.channels import Channel
 from nisme_jax.model.noise import Initial, Noise
 from nisme_jax.model.plant import Model

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from nisme_jax.decision.verdict import Estimates, ModeScore, Part, Progress, Summary, join
 from nisme_jax.errors import InputError
 from nisme_jax.io.traces.given import as_recording
 from nisme_jax.model.modes import Mode
@@ -15,6 +14,7 @@ from nisme_jax.model.precision import arithmetic
 from nisme_jax.model.problem import Problem, require_problem, target_names
 from nisme_jax.model.trace import Recording
 from nisme_jax.model.validate import cautions, validate
+from nisme_jax.results.verdict import Estimates, ModeScore, Part, Progress, Summary, join
 
 _DEFAULTS = Options()
 
@@ -100,14 +100,14 @@ def result_columns(problem: Problem, estimates: Estimates) -> dict[str, np.ndarr
 def _persistent(
     problem: Problem, recording: Recording, options: Options, *run: Any
 ) -> Iterator[Part]:
-    from nisme_jax.decision.persistent import PersistentRule
+    from nisme_jax.persistent import PersistentRule
 
     yield from PersistentRule(problem, recording, options).run(*run)
 
 
 def _paper(problem: Problem, recording: Recording, options: Options, *run: Any) -> Iterator[Part]:
     from nisme_jax.analysis import select_modes
-    from nisme_jax.decision.paper import PaperRule
+    from nisme_jax.bank.rule import PaperRule
 
     period = options.reduce_every or len(recording)
     selections = [

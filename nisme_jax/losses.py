@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from nisme_jax.analysis import select_modes
+from nisme_jax.bank.plan import prepare
+from nisme_jax.bank.split import make_bank
 from nisme_jax.errors import InputError
-from nisme_jax.filter.plan import prepare
-from nisme_jax.filter.split import make_bank
 from nisme_jax.model.modes import Mode
 from nisme_jax.model.options import Options
 from nisme_jax.model.precision import arithmetic

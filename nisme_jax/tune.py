@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from nisme_jax.decision.verdict import Progress
 from nisme_jax.errors import InputError
 from nisme_jax.losses import attack_free_loss, bank_loss, supervised_loss
 from nisme_jax.model.options import Options
 from nisme_jax.model.precision import arithmetic
 from nisme_jax.model.problem import Problem
+from nisme_jax.results.verdict import Progress
 from nisme_jax.tuning.appraise import appraise
 from nisme_jax.tuning.data import as_traces
 from nisme_jax.tuning.fit import Fitter

@@ -5,17 +5,9 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "nisme_jax"
 LAYERS = [
-    *(
-        "errors",
-        "model",
-        "io.traces",
-        "filter",
-        "decision",
-        "analysis",
-        "scenario",
-    ),
-    *("simulate", "online", "estimate", "tuning", "losses", "tune", "plants", "io", "report"),
-    *("runs", "cli", "__main__"),
+    *("errors", "backend", "model", "io.traces", "kalman", "results", "bank", "analysis"),
+    *("scenario", "simulate", "online", "tuning", "losses", "tune", "persistent", "estimate"),
+    *("plants", "io", "report", "runs", "cli", "__main__"),
 ]
 
 

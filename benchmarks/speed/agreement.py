@@ -9,8 +9,8 @@ from benchmarks.reference_plants import mode_of
 from benchmarks.speed.banks import grid_run, grid_steps
 from benchmarks.speed.timing import Settings, stopwatch
 from benchmarks.tables import Table
-from nisme_jax.decision.verdict import Estimates
 from nisme_jax.estimate import estimate
+from nisme_jax.results.verdict import Estimates
 
 _SIGNALS = [(), cases.SENSORS, cases.ACTUATORS, cases.SENSORS + cases.ACTUATORS]
 GRID_MODES = [signals + lines for lines in ((), cases.LINES) for signals in _SIGNALS]

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from nisme_jax.cli.console import number, print_table, printable, progress, say
-from nisme_jax.decision.verdict import Progress, Summary
 from nisme_jax.errors import InputError
 from nisme_jax.io.config import Config
 from nisme_jax.model.problem import target_names
+from nisme_jax.results.verdict import Progress, Summary
 from nisme_jax.runs.batch import INDEX_TABLE, Outcome, attacked, attempt, plan, write_index
 from nisme_jax.runs.cluster import run_on_cluster
 from nisme_jax.runs.job import run_job

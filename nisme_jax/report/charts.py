@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nisme_jax.decision.verdict import Summary
 from nisme_jax.errors import InputError, suggest
 from nisme_jax.model.channels import wire
 from nisme_jax.model.problem import target_names
 from nisme_jax.report.axes import TimeAxis, value_range
 from nisme_jax.report.digest import Digest
+from nisme_jax.results.verdict import Summary
 
 MAX_LANES, MAX_PANELS, MAX_BARS = 40, 12, 8
 USUAL_PANELS = 4

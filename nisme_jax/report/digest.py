@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from nisme_jax.decision.verdict import Estimates
 from nisme_jax.errors import InputError
 from nisme_jax.model.channels import wire
 from nisme_jax.model.problem import Problem, target_names
 from nisme_jax.model.trace import Trace
 from nisme_jax.report.recover import recovered_outputs, wrapped
 from nisme_jax.report.truth import Score, Truth, matched_truth
+from nisme_jax.results.verdict import Estimates
 
 BINS = 1000
 BAND = 1.96

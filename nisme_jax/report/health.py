@@ -3,10 +3,10 @@
 import math
 from typing import NamedTuple
 
-from nisme_jax.decision.verdict import Summary
 from nisme_jax.report.digest import Digest
 from nisme_jax.report.phrases import count, listing, number, share
 from nisme_jax.report.words import MANY_UNEXPLAINED
+from nisme_jax.results.verdict import Summary
 
 SIZE_FACTOR = 2.0
 """Innovations are of the right size if their χ² is within this factor of the noise's."""

@@ -9,11 +9,11 @@ from urllib.parse import quote
 
 import jinja2
 
-from nisme_jax.decision.verdict import Summary
 from nisme_jax.model.problem import target_names
 from nisme_jax.report import charts, health, phrases, svg, words
 from nisme_jax.report.axes import TimeAxis, ticks
 from nisme_jax.report.digest import Digest
+from nisme_jax.results.verdict import Summary
 
 MAX_FINDINGS, MAX_EVENTS, MAX_MODES = 16, 200, 50
 

@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from nisme_jax.decision.verdict import Estimates
 from nisme_jax.model.channels import wire
 from nisme_jax.model.plant import Model
 from nisme_jax.model.precision import arithmetic
 from nisme_jax.model.problem import Problem, observe
 from nisme_jax.model.trace import Row, Trace
+from nisme_jax.results.verdict import Estimates
 
 _ROWS = 512
 """Rows in each call: one shape, so one compilation for any length."""

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nisme_jax.decision.verdict import Estimates
 from nisme_jax.errors import InputError
 from nisme_jax.model.problem import Problem, target_names
 from nisme_jax.model.trace import Trace
 from nisme_jax.report.recover import wrapped
+from nisme_jax.results.verdict import Estimates
 
 Truth = Mapping[str, Any]
 """Columns named as in the results: `time`, `state.NAME`, `attack.NAME`, `active.NAME`."""

@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from nisme_jax.decision.verdict import Event, Summary
 from nisme_jax.model.problem import Problem
 from nisme_jax.report.phrases import chance, count, listing, number, share
+from nisme_jax.results.verdict import Event, Summary
 
 SURE = 0.9
 """An event less probable than this is only a possible attack."""

@@ -8,12 +8,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from nisme_jax.decision.verdict import Progress, Summary
 from nisme_jax.errors import InputError
 from nisme_jax.io.config import Config
 from nisme_jax.io.results.files import check_outputs, make_folder, write_whole
 from nisme_jax.io.results.tables import as_text, truth_path, write_table
 from nisme_jax.report.page import IndexEntry, render_index
+from nisme_jax.results.verdict import Progress, Summary
 from nisme_jax.runs.job import run_job
 from nisme_jax.runs.publish import REPORT, Job
 

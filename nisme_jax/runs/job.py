@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from nisme_jax.decision.verdict import Progress, Summary
 from nisme_jax.errors import InputError
 from nisme_jax.estimate import estimate_in_parts
 from nisme_jax.io.config import Config
@@ -16,6 +15,7 @@ from nisme_jax.io.results.checkpoint import CHECKPOINT, Journal
 from nisme_jax.io.results.files import check_outputs, locked, make_folder
 from nisme_jax.io.results.provenance import config_fingerprint, digests, fingerprint
 from nisme_jax.io.traces import TraceFile, open_trace
+from nisme_jax.results.verdict import Progress, Summary
 from nisme_jax.runs.publish import Job, finished_summary, load_truth, publish
 
 CHECKPOINT_SECONDS = 2.0

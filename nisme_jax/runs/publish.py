@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from nisme_jax.decision.verdict import Summary
 from nisme_jax.errors import InputError
 from nisme_jax.estimate import result_columns
 from nisme_jax.io.config import Config
@@ -23,6 +22,7 @@ from nisme_jax.io.traces import TraceFile, read_truth
 from nisme_jax.model.problem import Problem
 from nisme_jax.report.digest import Digest
 from nisme_jax.report.page import render_report
+from nisme_jax.results.verdict import Summary
 
 MAX_TRUTH_BYTES = 32 * 2**20
 """A truth is held in memory, so a larger one is read only when the user names it."""

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from nisme_jax.decision.verdict import Progress
 from nisme_jax.model.problem import Problem
+from nisme_jax.results.verdict import Progress
 from nisme_jax.tuning.free import Free, Values, with_values
 from nisme_jax.tuning.loss import Loss
 from nisme_jax.tuning.optimise import Function, Point, hessian, minimise

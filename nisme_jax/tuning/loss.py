@@ -7,8 +7,8 @@ from typing import Any
 import jax
 from jaxtyping import Array, Bool, Float
 
-from nisme_jax.filter.plan import Plan
-from nisme_jax.filter.split import Bank
+from nisme_jax.bank.plan import Plan
+from nisme_jax.bank.split import Bank
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Row
 from nisme_jax.tuning.scores import Step

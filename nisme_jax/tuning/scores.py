@@ -18,8 +18,8 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float
 
-from nisme_jax.filter.nise import LOG_2PI, Evidence
-from nisme_jax.filter.split import Bank
+from nisme_jax.bank.nise import LOG_2PI, Evidence
+from nisme_jax.bank.split import Bank
 from nisme_jax.tuning.sweep import Scorer
 
 DIVERGED = 1e6

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from benchmarks import scoring, trials
-from nisme_jax.decision.verdict import Estimates
 from nisme_jax.model.channels import Channel
 from nisme_jax.model.noise import Initial, Noise
 from nisme_jax.model.plant import Model
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Trace
+from nisme_jax.results.verdict import Estimates
 
 MODEL = Model.linear(
     A=[[0.5]],

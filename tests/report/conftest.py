@@ -6,7 +6,6 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from nisme_jax.decision.verdict import Estimates, Event, Health, ModeScore, Summary
 from nisme_jax.model.channels import Channel
 from nisme_jax.model.noise import Initial, Noise
 from nisme_jax.model.plant import Model
@@ -14,6 +13,7 @@ from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Trace
 from nisme_jax.report.digest import Digest
 from nisme_jax.report.page import render_report
+from nisme_jax.results.verdict import Estimates, Event, Health, ModeScore, Summary
 
 
 class Run(SimpleNamespace):

@@ -10,8 +10,8 @@ from urllib.parse import unquote
 
 import pytest
 
-from nisme_jax.decision.verdict import ModeScore
 from nisme_jax.report.page import IndexEntry, render_index, render_report
+from nisme_jax.results.verdict import ModeScore
 
 BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "chrome"])), None)
 pytestmark = pytest.mark.skipif(BROWSER is None, reason="Chromium is not on PATH")

@@ -2,7 +2,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from nisme_jax.decision.verdict import Estimates
 from nisme_jax.errors import InputError
 from nisme_jax.model.channels import Channel
 from nisme_jax.model.noise import Initial, Noise
@@ -12,6 +11,7 @@ from nisme_jax.model.trace import Trace
 from nisme_jax.report.digest import Digest
 from nisme_jax.report.page import render_report
 from nisme_jax.report.recover import recovered_outputs
+from nisme_jax.results.verdict import Estimates
 
 
 def test_bins_hold_the_extremes_and_means_of_their_rows_however_the_run_is_cut(make_run):

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from nisme_jax.decision.verdict import Health, ModeScore
 from nisme_jax.report.axes import ticks, value_range
 from nisme_jax.report.page import IndexEntry, render_index, render_report
 from nisme_jax.report.svg import SIDE
+from nisme_jax.results.verdict import Health, ModeScore
 
 MISFIT = Health(False, 0.6, 40.0, (0.9, 0.0))
 

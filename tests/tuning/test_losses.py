@@ -10,7 +10,7 @@ import pytest
 from scipy.integrate import quad
 
 from nisme_jax import Channel, Initial, InputError, Model, Noise, Options, Problem, Trace
-from nisme_jax.filter import plan
+from nisme_jax.bank import plan
 from nisme_jax.losses import attack_free_loss, bank_loss, supervised_loss
 from nisme_jax.tuning import scores
 

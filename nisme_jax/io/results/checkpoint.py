@@ -13,10 +13,10 @@ from pathlib import Path
 
 import numpy as np
 
-from nisme_jax.decision.verdict import Estimates, Summary, join
 from nisme_jax.io.results.files import sync, whole
 from nisme_jax.io.results.summary import summary_from_json, summary_to_json
 from nisme_jax.io.results.tables import CELLS_AT_ONCE
+from nisme_jax.results.verdict import Estimates, Summary, join
 
 VERSION = 1
 CHECKPOINT = "checkpoint.npz"

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nisme_jax.decision.verdict import Summary
+from nisme_jax.results.verdict import Summary
 
 VERSION = 1
 

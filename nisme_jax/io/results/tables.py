@@ -9,12 +9,12 @@ from typing import IO, Any
 import numpy as np
 import polars as pl
 
-from nisme_jax.decision.verdict import Event
 from nisme_jax.errors import InputError
 from nisme_jax.io.results.files import whole
 from nisme_jax.io.traces import Column, TraceFile, TraceFormat
 from nisme_jax.model.plant import Model
 from nisme_jax.model.trace import Trace
+from nisme_jax.results.verdict import Event
 
 Columns = Mapping[str, Any]
 CELLS_AT_ONCE = 500_000

@@ -5,9 +5,9 @@ import numpy as np
 import polars as pl
 import pytest
 
-from nisme_jax.decision.verdict import Event, Health, ModeScore, Summary
 from nisme_jax.io.results.summary import summary_from_json, summary_to_json
 from nisme_jax.io.results.tables import as_text, write_table
+from nisme_jax.results.verdict import Event, Health, ModeScore, Summary
 
 
 @pytest.mark.parametrize("name", ["[a]*.csv", "[a]*.parquet"])

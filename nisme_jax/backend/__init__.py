@@ -1,0 +1,1 @@
+"""Compiling, devices, memory and matrix kernels. It knows no plant."""

@@ -1,1 +1,0 @@
-"""The filter bank: pure JAX, no I/O."""

@@ -1,0 +1,1 @@
+"""The Kalman core. It knows no decision rule."""
