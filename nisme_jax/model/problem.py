@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from nisme_jax.errors import InputError
 from nisme_jax.model.channels import Channel, wire
+from nisme_jax.model.mismatch import Mismatch, check_mismatch
 from nisme_jax.model.noise import Initial, Noise, checked_covariance
 from nisme_jax.model.plant import Model, as_floats, unchecked
 from nisme_jax.model.trace import Row
@@ -23,12 +24,14 @@ class Problem:
 
     It is a pytree: the noise, the initial estimate and the model's float parameters are leaves,
     so new values do not recompile. Change them with `dataclasses.replace`, also under `jax.grad`.
+    `mismatch` is what `tune` learnt about the model's errors.
     """
 
     model: Model
     noise: Noise
     initial: Initial
     channels: Sequence[Channel] = ()
+    mismatch: Mismatch = Mismatch()
 
     def __post_init__(self) -> None:
         model, n = self.model, len(self.model.states)
@@ -51,13 +54,15 @@ class Problem:
         object.__setattr__(self, "initial", Initial(mean * np.ones(n), covariance))
         object.__setattr__(self, "channels", tuple(self.channels))
         wire(model, self.channels)
+        check_mismatch(model, self.mismatch)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
-        return (self.model, self.noise, self.initial), self.channels
+        return (self.model, self.noise, self.initial, self.mismatch), self.channels
 
     @classmethod
     def tree_unflatten(cls, channels: Any, parts: Sequence[Any]) -> "Problem":
-        return unchecked(cls, model=parts[0], noise=parts[1], initial=parts[2], channels=channels)
+        named = zip(("model", "noise", "initial", "mismatch"), parts, strict=True)
+        return unchecked(cls, channels=channels, **dict(named))
 
 
 def require_problem(given: Any) -> None:

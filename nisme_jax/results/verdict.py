@@ -67,6 +67,25 @@ class Event:
 
 
 @dataclass(frozen=True)
+class Anomaly:
+    """A stretch in which something is wrong, but no listed channel can be named.
+
+    Attributes:
+        start, end: the times of its first and last rows.
+        first_row, last_row: those rows' numbers, from 0.
+        suspects: names of signals, listed or not, the likeliest first.
+        note: what was seen, as a sentence for the user.
+    """
+
+    start: float
+    end: float
+    first_row: int
+    last_row: int
+    suspects: tuple[str, ...]
+    note: str
+
+
+@dataclass(frozen=True)
 class ModeScore:
     """How one mode fared.
 
@@ -107,7 +126,14 @@ class Health:
 
 @dataclass(frozen=True)
 class Summary:
-    """The verdict on a whole recording. `notes` are warnings, as sentences for the user."""
+    """The verdict on a whole recording.
+
+    Attributes:
+        health: of the model together with the events found.
+        notes: warnings, as sentences for the user.
+        below_min_size: what would be events, but for their channel's `min_size`.
+        health_without_events: of the model alone, as it was given. None under the paper's rule.
+    """
 
     rule: str
     rows: int
@@ -115,6 +141,9 @@ class Summary:
     modes: tuple[ModeScore, ...]
     health: Health
     notes: tuple[str, ...] = ()
+    anomalies: tuple[Anomaly, ...] = ()
+    below_min_size: tuple[Event, ...] = ()
+    health_without_events: Health | None = None
 
 
 class Part(NamedTuple):

@@ -40,6 +40,7 @@ def with_values(problem: Problem, values: Values) -> Problem:
         noise=Noise(*(values.get(f"noise.{k}", v) for k, v in problem.noise._asdict().items())),
         initial=problem.initial,
         channels=problem.channels,
+        mismatch=problem.mismatch,
     )
 
 
