@@ -1,13 +1,15 @@
 """Scoring estimates against the truth, which has the column names of `estimates.csv`."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from nisme_jax.model.problem import Problem, target_names
 from nisme_jax.model.trace import Trace
-from nisme_jax.results.verdict import Estimates
+
+if TYPE_CHECKING:  # The battery also scores releases that keep this type elsewhere.
+    from nisme_jax.results.verdict import Estimates
 
 Truth = Mapping[str, np.ndarray]
 
@@ -92,7 +94,7 @@ def detection(problem: Problem, trace: Trace, active: np.ndarray, truth: Truth) 
 def errors(
     problem: Problem,
     trace: Trace,
-    estimates: Estimates,
+    estimates: "Estimates",
     truth: Truth,
     channels: Sequence[str] | None = None,
 ) -> Errors:
