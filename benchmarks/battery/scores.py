@@ -55,12 +55,35 @@ def score(run: Run, result: nisme.Result) -> dict[str, Any]:
         "coverage": scoring.errors(
             run.problem, run.trace, result.estimates, run.truth
         ).state_coverage,
-        "truth": _listed([f"{a.name} {_rows(a)} {a.size:.1f}σ" for a in run.events]),
+        "truth": _truth(run),
         "found": _listed(
             [f"{e.name} {_rows(e)} p={e.probability:.3f}" for e in events]
             + [f"anomaly {_rows(seen)} ({' '.join(seen.suspects[:3])})" for seen in anomalies]
         ),
     }
+
+
+def failure(run: Run, error: Exception) -> dict[str, Any]:
+    """The score of a run that gave no result: nothing found, and no row right."""
+    return {
+        "run": run.label,
+        "exact": 0.0,
+        "events": [],
+        "attacks": [None] * len(run.events),
+        "false_events": 0,
+        "wrong": True,
+        "anomalies": 0,
+        "anomaly": False,
+        "suspected": False,
+        "coverage": 0.0,
+        "truth": _truth(run),
+        "found": type(error).__name__,
+        "error": str(error),
+    }
+
+
+def _truth(run: Run) -> str:
+    return _listed([f"{a.name} {_rows(a)} {a.size:.1f}σ" for a in run.events])
 
 
 def _overlap(one: Stretch, other: Stretch) -> bool:
