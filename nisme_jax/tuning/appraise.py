@@ -1,14 +1,14 @@
 """Judging a fit: held-out data, standard errors, innovations, and what to tell the user."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
-import jax
 import numpy as np
 
 from nisme_jax.model.trace import Trace
-from nisme_jax.tuning.fit import FINE, Fitter, Optimum
-from nisme_jax.tuning.free import Free
+from nisme_jax.tuning.fit import Fitter, Optimum
+from nisme_jax.tuning.free import MISMATCH, Free, derivatives
 from nisme_jax.tuning.result import Fitted, Innovations, Tuned, check_innovations, some
 from nisme_jax.tuning.scores import DIVERGED
 
@@ -25,25 +25,27 @@ def appraise(
 ) -> Tuned:
     """`fitter` reached `found` on the `kept` steps; the attack-free `plain` fits the `quiet`."""
     free, lengths = fitter.free, [len(trace) - 1 for trace in traces]
-    tuned = free.values(found.theta)
-    before, after = fitter.steps(free.given()), fitter.steps(tuned)
-    held_out, late = None, _late(lengths, kept, holdout)
-    if late.any() and (kept & ~late).any():
-        blind = fitter.descend("Holding out", found.theta, kept & ~late, FINE, found.curvature)[0]
-        unseen = fitter.steps(free.values(blind.theta))
-        held_out = (-float(before.loss[late].sum()), -float(unseen.loss[late].sum()))
+    tuned, sample = free.values(found.theta), fitter.objective.sample(kept)
+    start = fitter if free.errors is None else plain
+    before, after = start.steps(start.free.given(), kept), fitter.steps(tuned, kept)
+    values = _values(fitter, found, sample)
+    held_out, late = None, _late(lengths, sample, holdout)
+    if late.any() and (early := sample & ~late).any():
+        blind = fitter.descend("Holding out", found.theta, early, fitter.fine, found.curvature)[0]
+        unseen = fitter.steps(free.values(blind.theta), sample)
+        seen = before if sample is kept else start.steps(start.free.given(), sample)
+        held_out = (-float(seen.loss[late].sum()), -float(unseen.loss[late].sum()))
 
-    values = _values(fitter, found, kept)
+    steps = after
     if after.attack_free is not None:
-        quiet = quiet & (after.attack_free > 0.5)
-    steps = after if fitter is plain else plain.steps(tuned)
+        steps, quiet = plain.steps(tuned, quiet), quiet & (after.attack_free > 0.5)
     innovations = check_innovations(free.problem.model.outputs, steps, quiet)
     notes = [] if kept.all() else [_set_aside(traces, kept)]
     if diverged := int((after.loss[kept] > DIVERGED / 2).sum()):
         notes.append(f"The tuned filter cannot follow {diverged:,} rows. Check the trace there.")
     return Tuned(
         problem=free.checked(found.theta),
-        keys=tuple(part.key for part in free.parts),
+        keys=tuple(part.key for part in free.parts if part.key != MISMATCH),
         loss=loss,
         values=values,
         used=tuple(np.append(u[0], u) for u in np.split(kept, np.cumsum(lengths)[:-1])),
@@ -70,10 +72,11 @@ def _values(fitter: Fitter, found: Optimum, kept: np.ndarray) -> tuple[Fitted, .
     def shown(theta: Any) -> Any:
         return free.shown(free.values(theta))
 
-    slopes = np.asarray(jax.jit(jax.jacfwd(shown))(found.theta))
+    slopes = np.transpose(list(derivatives(shown, found.theta)))
     covariances = fitter.covariances(found, kept)
     errors = np.sqrt(np.max([((slopes @ c) * slopes).sum(1) for c in covariances], 0))
     identified = (np.diag(covariances[0]) < 0.5**2) & (np.diag(covariances[1]) < 1)
+    identified &= ~free.at_floor(found.theta)
     columns = (free.shown(free.given()), shown(found.theta), errors, identified)
     rows = zip(free.labels, *(np.asarray(column).tolist() for column in columns), strict=True)
     return tuple(Fitted(*row) for row in rows)
@@ -87,7 +90,13 @@ def _notes(
         notes.append(
             "The fit had not settled. Raise tune.max_iterations, or tune the result again."
         )
-    if unknown := [value.name for value in values if not value.identified]:
+    sunk = free.at_floor(found.theta)
+    if sunk.any():
+        notes.append(
+            f"The data cannot tell {some(list(compress(free.labels, sunk)))} from 0. Each was kept "
+            "at a few per cent of what the other samples leave open about that sensor."
+        )
+    if unknown := [v.name for v in compress(values, ~sunk & ~free.is_error) if not v.identified]:
         notes.append(
             f"The data do not identify {some(unknown)}: other values fit about as well. Fix them, "
             "put them in a group, or record for longer."
@@ -103,8 +112,7 @@ def _notes(
         notes.append(
             f"The errors in {some(innovations.coloured)} persist, so the model misses something, "
             "and that can pass for an attack. Give each state and sensor its own variance "
-            '(tune.process and tune.measurement = "diagonal"), fit tune.params, or set min_size '
-            "on the channels."
+            '(tune.process and tune.measurement = "diagonal"), or fit tune.params.'
         )
     return notes
 

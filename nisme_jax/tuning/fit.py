@@ -1,23 +1,24 @@
 """Fitting the free values to one loss, on the steps that carry weight."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array
 
-from nisme_jax.model.problem import Problem
 from nisme_jax.results.verdict import Progress
-from nisme_jax.tuning.free import Free, Values, with_values
-from nisme_jax.tuning.loss import Loss
+from nisme_jax.tuning.free import Free, Values
+from nisme_jax.tuning.objective import Objective
 from nisme_jax.tuning.optimise import Function, Point, hessian, minimise
 from nisme_jax.tuning.scores import Step
 
-FINE = 1e-3
+_FINE = 1e-3
 """The gain, in nats for each iteration, below which a fit stops."""
 
-_PULL = 0.02  # nats for each unit of θ: what the data leave open stays near its start
+# The prior, in nats for each unit of θ: what the data leave open stays near its start. That of an
+# error state is stronger, so that rival explanations share a misfit and none sinks to 0.
+_PRIOR, _ERROR_PRIOR = 0.02, 0.5
+_ROUNDS = 6  # of descents, each under a mended approximation
+_SETTLED = 0.5  # nats: a change of the approximation that does not call for another descent
+_HALVINGS = 3
 _BATCHES = 10
 
 
@@ -27,52 +28,49 @@ class Optimum(NamedTuple):
     converged: bool
 
 
-@partial(jax.jit, static_argnames="exact")
-def _evaluate(values: Values, problem: Problem, loss: Loss, weights: Array, exact: bool) -> Any:
-    def total(values: Values) -> tuple[Array, Any]:
-        steps, accurate = loss.steps(with_values(problem, values), exact)
-        return jax.numpy.where(weights > 0, steps.loss, 0).sum(), (steps, accurate)
-
-    return jax.value_and_grad(total, has_aux=True)(values)
-
-
 class Fitter:
-    """One loss as a function of θ. All that it does runs through one compiled program.
+    """One objective as a function of θ. `rough` is the tolerance for a fit that prepares another."""
 
-    `rough` is the tolerance for a fit that only prepares another.
-    """
+    def __init__(
+        self,
+        free: Free,
+        objective: Objective,
+        iterations: int,
+        progress: Progress = lambda stage, done, total: None,
+    ) -> None:
+        self.free, self.objective = free, objective
+        self.iterations, self.progress, self.count = iterations, progress, objective.count
+        self.rough = max(0.05, 5e-6 * objective.samples)
+        self.fine = _FINE if free.errors is None else self.rough
 
-    def __init__(self, free: Free, loss: Loss, iterations: int, progress: Progress) -> None:
-        self.free, self.loss, self.iterations, self.progress = free, loss, iterations, progress
-        self.count = sum(len(rows.time) - 1 for rows in loss.rows)
-        self.rough = max(0.05, 5e-6 * sum(rows.outputs.size for rows in loss.rows))
-        self.exact, self.accurate = loss.plan is None, True
+    def over(self, free: Free, objective: Objective | None = None) -> "Fitter":
+        """The same for other free values, or another objective too."""
+        return Fitter(free, objective or self.objective, self.iterations, self.progress)
 
-    def steps(self, values: Values) -> Step:
-        """Every step's result."""
-        total, steps, _ = self._run(values, np.ones(self.count, bool))
-        if not (np.isfinite(total) or self.exact):  # only the exact step restarts a lost filter
-            self.exact = True
-            return self.steps(values)
-        return jax.device_get(steps)
+    def steps(self, values: Values, kept: np.ndarray | None = None) -> Step:
+        """Every step's result; by default none is set aside."""
+        return self.objective.steps(values, np.ones(self.count, bool) if kept is None else kept)
 
-    def function(self, kept: np.ndarray, pull: float = _PULL) -> Function:
+    def function(self, kept: np.ndarray, prior: bool = True) -> Function:
+        weights = prior * np.where(self.free.is_error, _ERROR_PRIOR, _PRIOR)
+
         def at(theta: np.ndarray) -> tuple[float, np.ndarray]:
-            value, _, slopes = self._run(self.free.values(theta), kept)
-            gradient, distance = np.asarray(self.free.pull(theta, slopes)), np.hypot(1, theta)
-            if not np.isfinite(value + gradient.sum()):
-                return np.inf, 0 * theta
-            return value + pull * distance.sum(), gradient + pull * theta / distance
+            value, slopes = self.objective.evaluate(self.free.values(theta), kept)
+            with np.errstate(invalid="ignore", over="ignore"):
+                gradient, distance = self.free.gradient(theta, slopes), np.hypot(1, theta)
+                if not np.isfinite(value + gradient.sum()):
+                    return np.inf, 0 * theta
+            return value + weights @ distance, gradient + weights * theta / distance
 
         return at
 
     def rescaled(self, theta: np.ndarray, kept: np.ndarray) -> np.ndarray:
         """θ with all variances times the factor that gives the innovations their right size."""
-        steps = self.steps(self.free.values(theta))
+        steps = self.steps(self.free.values(theta), kept)
         good = kept & np.isfinite(steps.chi2)
         factor = np.clip(steps.chi2[good].sum() / steps.dof[good].sum().clip(1), 1e-12, 1e12)
         moved = theta + np.log(factor) * self.free.is_variance
-        better = self.steps(self.free.values(moved)).loss[kept].sum() < steps.loss[kept].sum()
+        better = (self.steps(self.free.values(moved), kept).loss - steps.loss)[kept].sum() < 0
         return moved if better else theta
 
     def descend(
@@ -83,25 +81,53 @@ class Fitter:
         tolerance: float,
         curvature: np.ndarray | None = None,
     ) -> tuple[Point, bool]:
-        """Go downhill; again with the exact step, if the held gains fail their test at the end."""
-        while True:
-            found = minimise(
-                self.function(kept),
+        """Go downhill, and again as long as mending the objective's approximation matters."""
+        function = self.function(kept)
+        self.objective.prepare(self.free.values(theta))
+        if curvature is None and self.free.errors is not None:
+            curvature = self._guessed_curvature(kept)
+        least = None
+        for _ in range(_ROUNDS):
+            found, converged = minimise(
+                function,
                 theta,
                 tolerance=tolerance,
                 iterations=self.iterations,
                 curvature=curvature,
                 report=lambda done: self.progress(stage, done, self.iterations),
             )
-            if self.exact or self.accurate:
-                return found
-            self.exact = True
-            theta = found[0].theta if np.isfinite(found[0].value) else theta
+            end = found.theta if np.isfinite(found.value) else theta
+            if not self.objective.refine(self.free.values(end)):
+                return found, converged
+            here = Point(end, *function(end))
+            if abs(here.value - found.value) < _SETTLED:
+                return here, converged
+            if least is not None and not here.value < least.value - _SETTLED:
+                here = self._retreat(function, least, here)
+                if not here.value < least.value - _SETTLED:
+                    return here, converged
+            least, theta = here, here.theta
+        return here, converged
+
+    def _retreat(self, function: Function, least: Point, here: Point) -> Point:
+        """Halve a descent that the approximation has misled, until it is no worse than its start."""
+        for halving in range(_HALVINGS + 1):
+            if here.value <= least.value:
+                break
+            theta = (here.theta + least.theta) / 2 if halving < _HALVINGS else least.theta
+            self.objective.refine(self.free.values(theta))
+            here = Point(theta, *function(theta))
+        return here
+
+    def _guessed_curvature(self, kept: np.ndarray) -> np.ndarray:
+        """Every row bears on the noise and the parameters, but few on a slow error."""
+        rows = self.objective.sample(kept).sum()
+        return np.diag(np.where(self.free.is_error, 1, np.sqrt(rows) / 4))
 
     def optimum(self, theta: np.ndarray, kept: np.ndarray) -> Optimum:
         """Descend until neither a Newton step nor a much larger variance gains anything."""
         function, size = self.function(kept), len(theta)
-        here, converged = self.descend("Fitting", theta, kept, FINE)
+        here, converged = self.descend("Fitting", theta, kept, self.fine)
         for _ in range(4):
             curvature = hessian(function, here, lambda done: self.progress("Checking", done, size))
             if not converged:
@@ -109,7 +135,7 @@ class Fitter:
             before = here.value
             for index in np.flatnonzero(self.free.is_variance & (np.diag(curvature) < 1)):
                 here = _climb(function, here, int(index))
-            here, converged = self.descend("Fitting", here.theta, kept, FINE, curvature)
+            here, converged = self.descend("Fitting", here.theta, kept, self.fine, curvature)
             if before - here.value < 0.1:
                 break
         return Optimum(here.theta, curvature, converged)
@@ -124,16 +150,10 @@ class Fitter:
         batch, gradients = (kept.cumsum() - 1) * _BATCHES // kept.sum(), []
         for index in range(_BATCHES):
             self.progress("Standard errors", index, _BATCHES)
-            gradients.append(self.function(kept & (batch == index), 0.0)(found.theta)[1])
+            gradients.append(self.function(kept & (batch == index), False)(found.theta)[1])
         scatter = _BATCHES * np.atleast_2d(np.cov(gradients, rowvar=False))
         damped = axes / np.maximum(strengths, 1) @ axes.T  # flat directions would swamp the rest
         return inverse, damped @ scatter @ damped
-
-    def _run(self, values: Values, kept: np.ndarray) -> tuple[float, Step, Values]:
-        problem = self.free.problem
-        (value, (steps, accurate)), slopes = _evaluate(values, problem, self.loss, kept, self.exact)
-        self.accurate = bool(accurate)
-        return float(value), steps, slopes
 
 
 def _climb(function: Function, here: Point, index: int) -> Point:

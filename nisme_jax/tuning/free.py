@@ -2,30 +2,44 @@
 
 A variance is floor + start · exp θ. A full matrix adds correlations, from a triangular factor with
 rows of unit length. A parameter is start · exp θ, which keeps its sign; from 0, it is sinh θ.
+
+All this is NumPy, differentiated by a complex step, so that a new fit compiles nothing for it.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from functools import reduce
+from itertools import compress
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from nisme_jax.errors import InputError, suggest
+from nisme_jax.model.mismatch import Mismatch
 from nisme_jax.model.noise import Noise
 from nisme_jax.model.plant import unchecked
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Trace
+from nisme_jax.tuning.candidates import ErrorStates
 from nisme_jax.tuning.settings import TuneSettings
 
 Values = dict[str, Any]
-"""Arrays under their config keys: `noise.process`, `noise.measurement`, `model.params.NAME`."""
+"""Arrays under their config keys: `noise.process`, `noise.measurement`, `model.params.NAME`.
 
-PARAMS = "model.params."
+Under `mismatch` is a row for each of the problem's error states: its size and its seconds.
+"""
+
+PARAMS, MISMATCH = "model.params.", ErrorStates.key
+
+_STEP = 1e-30j  # f′(θ) = Im f(θ + ih) / h, with no cancellation
+_SHARPNESS = 4.0  # of the soft floor: a variance at twice its floor is raised by 1.5%
+
+
+class NothingFree(InputError):
+    """The settings leave no value to fit."""
 
 
 def with_values(problem: Problem, values: Values) -> Problem:
@@ -34,13 +48,18 @@ def with_values(problem: Problem, values: Values) -> Problem:
     for key in (key for key in values if key.startswith(PARAMS)):
         *tables, name = key.removeprefix(PARAMS).split(".")
         reduce(dict.__getitem__, tables, params)[name] = values[key]
+    mismatch = problem.mismatch
+    if MISMATCH in values:
+        pairs = zip(mismatch.states, values[MISMATCH], strict=True)
+        states = tuple(replace(e, size=size, seconds=seconds) for e, (size, seconds) in pairs)
+        mismatch = replace(mismatch, states=states)
     return unchecked(
         Problem,
         model=unchecked(type(model), **{**vars(model), "params": params}),
         noise=Noise(*(values.get(f"noise.{k}", v) for k, v in problem.noise._asdict().items())),
         initial=problem.initial,
         channels=problem.channels,
-        mismatch=problem.mismatch,
+        mismatch=mismatch,
     )
 
 
@@ -77,31 +96,45 @@ class Covariance:
         self.variance_count = len(groups)
         pairs = [f"{key}[{names[j]} ~ {names[i]}]" for i, j in np.transpose(self.pairs)]
         self.labels = [*groups, *pairs]
+        self.least = np.full(len(groups), -np.inf)
 
-    def value(self, theta: Array) -> Array:
-        variances = self.floor + self.base * jnp.exp(theta[: self.variance_count] @ self.member)
+    def with_floor(self, floors: np.ndarray) -> "Covariance":
+        """With a soft floor under each group's θ, where its first entry reaches `floors`."""
+        other, excess = copy(self), np.nan_to_num(floors - self.floor) / self.base
+        with np.errstate(divide="ignore"):
+            other.least = np.log([excess[rows > 0].min().clip(0) for rows in self.member])
+        return other
+
+    def value(self, theta: np.ndarray) -> np.ndarray:
+        logs = np.stack([theta[: self.variance_count], self.least])
+        top = logs.real.max(0)
+        powers = np.exp(_SHARPNESS * (logs[0] - top)) + np.exp(_SHARPNESS * (self.least - top))
+        factors = np.exp((top + np.log(powers) / _SHARPNESS) @ self.member)
+        variances = self.floor + self.base * factors
         if not self.matrix:
             return variances
         live = self.variances > 0
-        spread = jnp.sqrt(jnp.where(live, variances, 1)) * live
-        return jnp.outer(spread, spread) * self._correlation(theta)
+        spread = np.sqrt(np.where(live, variances, 1)) * live
+        return np.outer(spread, spread) * self._correlation(theta)
 
-    def shown(self, value: Array) -> Array:
+    def shown(self, value: np.ndarray) -> np.ndarray:
         """Each group's mean variance, then the correlations."""
-        variances = jnp.diag(value) if value.ndim == 2 else value
+        variances = np.diag(value) if value.ndim == 2 else value
         means = self.member @ variances / self.member.sum(1)
         i, j = self.pairs
-        pairs = value[i, j] / jnp.sqrt(variances[i] * variances[j]) if value.ndim == 2 else 0.0 * i
-        return jnp.concatenate([means, pairs])
+        pairs = value[i, j] / np.sqrt(variances[i] * variances[j]) if value.ndim == 2 else 0.0 * i
+        return np.concatenate([means, pairs])
 
-    def _correlation(self, theta: Array) -> Array:
+    def _correlation(self, theta: np.ndarray) -> np.ndarray:
         if not len(self.pairs[0]):
-            return jnp.asarray(self.correlation)
+            return np.asarray(self.correlation)
         eye = np.eye(len(self.correlation))
         lower = np.linalg.cholesky(self.correlation + 1e-3 * eye)  # a singular start can move
         angles = np.arcsinh(lower / np.diag(lower)[:, None])
-        rows = jnp.sinh(jnp.asarray(angles).at[self.pairs].add(theta[self.variance_count :]))
-        rows /= jnp.linalg.norm(rows, axis=1, keepdims=True)
+        angles = angles.astype(theta.dtype)
+        angles[self.pairs] += theta[self.variance_count :]
+        rows = np.sinh(angles)
+        rows /= np.sqrt((rows * rows).sum(1, keepdims=True))
         return (rows @ rows.T + 1e-9 * eye) / (1 + 1e-9)
 
 
@@ -125,12 +158,13 @@ class Parameter:
         places = (np.unravel_index(entry, self.given.shape) for entry in self.entries)
         self.labels = [self.key + "".join(f"[{i + 1}]" for i in place) for place in places]
 
-    def value(self, theta: Array) -> Array:
+    def value(self, theta: np.ndarray) -> np.ndarray:
         start = self.given.ravel()[self.entries]
-        moved = start * jnp.exp(theta) if start.any() else jnp.sinh(theta)
-        return jnp.zeros(self.given.size).at[self.entries].set(moved).reshape(self.given.shape)
+        value = np.zeros(self.given.shape, theta.dtype)
+        value.flat[self.entries] = start * np.exp(theta) if start.any() else np.sinh(theta)
+        return value
 
-    def shown(self, value: Array) -> Array:
+    def shown(self, value: np.ndarray) -> np.ndarray:
         return value.ravel()[self.entries]
 
 
@@ -151,18 +185,56 @@ class Free:
             *(Parameter(name, model.params) for name in settings.params),
         ]
         self.problem, self.held = problem, [label for part in parts for label in part.held]
-        self.parts = [part for part in parts if part.labels]
-        self.labels = [label for part in self.parts for label in part.labels]
+        self.errors: ErrorStates | None = None
+        self._arrange([part for part in parts if part.labels])
         if not self.labels:
-            raise InputError(
+            raise NothingFree(
                 "Nothing is free to tune: a variance of 0 stays 0, and a sensor that never changes "
                 "keeps its own. Free something in tune.process, tune.measurement or tune.params."
             )
-        self.is_variance = np.concatenate(
-            [np.arange(len(part.labels)) < part.variance_count for part in self.parts]
+
+    def with_errors(self, errors: ErrorStates) -> "Free":
+        """With these error states at the end of θ, in the place of any others."""
+        other = copy(self)
+        other.errors = errors
+        other._arrange([*(part for part in self.parts if part.key != MISMATCH), errors])
+        return other
+
+    def with_floor(self, floors: np.ndarray) -> "Free":
+        """With soft floors under the outputs' variances, if their noise is additive."""
+        other, additive = copy(self), not self.problem.model.measurement_noises
+        other.parts = [
+            part.with_floor(floors)
+            if additive and isinstance(part, Covariance) and part.key == "noise.measurement"
+            else part
+            for part in self.parts
+        ]
+        return other
+
+    def above_floor(self, theta: np.ndarray) -> np.ndarray:
+        """θ, raised to its floors. Far below them it has no gradient."""
+        return np.maximum(theta, self._least())
+
+    def at_floor(self, theta: np.ndarray) -> np.ndarray:
+        """Which values the floors decide."""
+        return theta <= self._least()
+
+    def values(self, theta: np.ndarray) -> Values:
+        return {part.key: part.value(piece) for part, piece in self._pieces(theta)}
+
+    def shown(self, values: Values) -> np.ndarray:
+        """The number that each label names."""
+        return np.concatenate([part.shown(values[part.key]) for part in self.parts])
+
+    def gradient(self, theta: np.ndarray, slopes: Values) -> np.ndarray:
+        """By θ, from the gradient by the values."""
+        return np.array(
+            [
+                np.sum(derivative * slopes[part.key])
+                for part, piece in self._pieces(theta)
+                for derivative in derivatives(part.value, piece)
+            ]
         )
-        self.values, self.shown = jax.jit(self._values), jax.jit(self._shown)
-        self.pull = jax.jit(lambda theta, slopes: jax.vjp(self._values, theta)[1](slopes)[0])
 
     def given(self) -> Values:
         """The user's own values, in the shapes of `values`."""
@@ -173,19 +245,38 @@ class Free:
         }
 
     def checked(self, theta: np.ndarray) -> Problem:
-        """The problem at θ, with plain numbers."""
-        values = {k: np.asarray(v) if v.ndim else float(v) for k, v in self.values(theta).items()}
-        return replace(with_values(self.problem, values))
+        """The problem at θ, with plain numbers and the error states that are in use."""
+        values = {k: v if v.ndim else float(v) for k, v in self.values(theta).items()}
+        if self.errors is None:
+            return replace(with_values(self.problem, values))
+        values[MISMATCH] = np.asarray(values[MISMATCH])[self.errors.active].tolist()
+        mismatch = Mismatch(tuple(compress(self.errors.states, self.errors.active)))
+        return replace(with_values(replace(self.problem, mismatch=mismatch), values))
 
-    def _pieces(self, theta: Array) -> Any:
+    def _arrange(self, parts: "Sequence[Covariance | Parameter | ErrorStates]") -> None:
+        self.parts = parts
+        self.labels = [label for part in parts for label in part.labels]
+        self.is_variance = np.array(
+            [index < part.variance_count for part in parts for index in range(len(part.labels))]
+        )
+        self.is_error = np.array([label.startswith(MISMATCH) for label in self.labels])
+
+    def _least(self) -> np.ndarray:
+        least = np.full(len(self.labels), -np.inf)
+        for part, piece in self._pieces(least):
+            if isinstance(part, Covariance):
+                piece[: part.variance_count] = part.least
+        return least
+
+    def _pieces(self, theta: np.ndarray) -> Any:
         ends = np.cumsum([len(part.labels) for part in self.parts])
-        return zip(self.parts, jnp.split(theta, ends[:-1]), strict=True)
+        return zip(self.parts, np.split(theta, ends[:-1]), strict=True)
 
-    def _values(self, theta: Array) -> Values:
-        return {part.key: part.value(piece) for part, piece in self._pieces(theta)}
 
-    def _shown(self, values: Values) -> Array:
-        return jnp.concatenate([part.shown(values[part.key]) for part in self.parts])
+def derivatives(function: Callable[[np.ndarray], np.ndarray], theta: np.ndarray) -> Iterator[Any]:
+    """Of an analytic function, by each entry of θ in turn."""
+    for index in range(len(theta)):
+        yield function(theta + _STEP * (np.arange(len(theta)) == index)).imag / _STEP.imag
 
 
 def _groups(key: str, form: Any, names: Sequence[str]) -> dict[str, np.ndarray]:

@@ -21,6 +21,7 @@ class TuneSettings:
             `"diagonal"`; `"full"`; or a list of groups that each share a value. A group is a name,
             a pattern such as `"theta_*"`, or a list of those. `"auto"` follows the given form.
         params: the names in `model.params` to fit.
+        mismatch: whether to learn error states: coloured noise, biases and slow disturbances.
         holdout: the share at the end of each trace on which the fit is judged.
         max_iterations: of each fit.
     """
@@ -31,6 +32,7 @@ class TuneSettings:
     params: Sequence[str] = ()
     holdout: float = 0.2
     max_iterations: int = 200
+    mismatch: bool = True
 
     def __post_init__(self) -> None:
         if self.loss not in _LOSSES:

@@ -1,0 +1,193 @@
+"""Learning how a model errs: floors under the sensors' noise, and error states."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from nisme_jax.model.mismatch import Mismatch
+from nisme_jax.model.noise import Noise
+from nisme_jax.model.problem import Problem
+from nisme_jax.model.trace import Trace
+from nisme_jax.tuning.candidates import OFF, ErrorStates, candidates
+from nisme_jax.tuning.fit import Fitter
+from nisme_jax.tuning.free import MISMATCH, Free, NothingFree, Values
+from nisme_jax.tuning.linearised import MOST_STATES, Linearised
+from nisme_jax.tuning.quiet import first_fit
+from nisme_jax.tuning.settings import TuneSettings
+from nisme_jax.tuning.whiteness import p_values
+
+_FLOOR = 0.03  # of a sensor's deletion variance: the data can hardly tell less from none
+_FALSE_ALARM = 0.01  # of the test that opens a fit of error states
+_CLEAR_NATS, _NATS_EACH = 6.0, 0.5  # what error states must gain: together, and more for each
+_NEEDED_NATS, _USEFUL_NATS = 5.0, 1.5
+_WORK = 1.5e6  # rows times the square of the number of all states, in a fit of error states
+_FEWEST_ROWS, _MOST_ROWS = 1200, 6000
+_QUICK_ROWS, _LARGE_ROWS = 2000, 400  # in `fit_mismatch`: for a fit, and for a large plant
+
+
+class Fit(NamedTuple):
+    """A fitter, and where it has got to."""
+
+    fitter: Fitter
+    theta: np.ndarray
+
+    @property
+    def values(self) -> Values:
+        return self.fitter.free.values(self.theta)
+
+
+def fit_mismatch(problem: Problem, trace: Trace, aside: np.ndarray | None = None) -> Problem:
+    """`problem` with its noise variances and its error states fitted to one trace, in float64.
+
+    A plant of more than 40 states only has its noise rescaled.
+
+    Args:
+        aside: which rows are attacked. By default they are looked for.
+    """
+    kept = None if aside is None else ~np.asarray(aside, bool)[1:]
+    if len(trace) < 2 or (kept is not None and not kept.any()):
+        return problem
+    bare = replace(problem, mismatch=Mismatch())
+    if len(problem.model.states) > MOST_STATES:
+        return replace(problem, noise=_rescaled(bare, trace, kept))
+    settings = TuneSettings(process="diagonal", measurement="diagonal")
+    try:
+        free = Free(bare, settings, [trace])
+    except NothingFree:
+        return problem
+    plain = Fitter(free, Linearised(bare, [trace], _QUICK_ROWS), settings.max_iterations)
+    theta, kept = first_fit(plain, kept)
+    fit = floored(Fit(plain, theta), kept)
+    if misfits(fit, kept):
+        fit = with_error_states(fit, kept)
+    fitted = widened(fit, kept)
+    return replace(fitted, mismatch=replace(fitted.mismatch, limits=problem.mismatch.limits))
+
+
+def floored(fit: Fit, kept: np.ndarray) -> Fit:
+    """The fit with no sensor's variance far below its deletion variance.
+
+    That is the variance of a sample given all others, the other sensors' in its row among them.
+    So two precise sensors of one state vouch for each other, and keep their small variances.
+    """
+    fitter, values = fit.fitter, fit.values
+    deletion = _median(_likelihood(fit).residuals(values, kept).smoothed.deletion)
+    free = fitter.free.with_floor(_FLOOR * np.nan_to_num(deletion))
+    fit = Fit(fitter.over(free), free.above_floor(fit.theta))
+    if np.allclose(free.shown(fit.values), free.shown(values), rtol=0.1, atol=0):
+        return fit
+    return _descended(fit, kept, "Fitting")
+
+
+def misfits(fit: Fit, kept: np.ndarray) -> bool:
+    """Whether the innovations are not white, or a sensor's variance has sunk to its floor."""
+    chances = p_values(_likelihood(fit).residuals(fit.values, kept).white)
+    sunk = fit.fitter.free.at_floor(fit.theta).any()
+    return bool(sunk or chances.min() * len(chances) < _FALSE_ALARM)
+
+
+def with_error_states(plain: Fit, kept: np.ndarray) -> Fit:
+    """A joint fit with the error states that do something; `plain` if they gain too little."""
+    full = _descended(_with_candidates(plain, kept), kept, "Learning the model's errors")
+    useful = _useful(full, kept)
+    if not useful.any():
+        return plain
+    free, count = full.fitter.free, len(plain.theta)
+    assert free.errors is not None
+    fewer = free.with_errors(ErrorStates(free.errors.candidates, useful))
+    theta = np.append(full.theta[:count], full.theta[count:][useful.repeat(2)])
+    fit = _descended(Fit(full.fitter.over(fewer), theta), kept, "Learning the model's errors")
+    likelihood, values = _likelihood(fit), fit.values
+    without = plain.values | {MISMATCH: _only(values, np.zeros_like(useful))[MISMATCH]}
+    gain = likelihood.value(without, kept) - likelihood.value(values, kept)
+    return floored(fit, kept) if gain > _CLEAR_NATS + _NATS_EACH * useful.sum() else plain
+
+
+def widened(fit: Fit, kept: np.ndarray) -> Problem:
+    """The fitted problem, in which error states that were drawn few times are made larger."""
+    return fit.fitter.free.checked(widened_theta(fit, kept))
+
+
+def widened_theta(fit: Fit, kept: np.ndarray) -> np.ndarray:
+    errors = fit.fitter.free.errors
+    if errors is None:
+        return fit.theta
+    count, seconds = len(errors.labels), _likelihood(fit).rows.dt[kept].sum()
+    return np.append(fit.theta[:-count], errors.widened(fit.theta[-count:], seconds))
+
+
+def _with_candidates(plain: Fit, kept: np.ndarray) -> Fit:
+    """The start of a fit with every candidate."""
+    likelihood, free = _likelihood(plain), plain.fitter.free
+    model, dt = free.problem.model, likelihood.rows.dt
+    white, variance, smoothed = likelihood.residuals(plain.values, kept)
+    found = candidates(
+        model,
+        float(np.median(dt)),
+        np.bincount(likelihood.trace, dt).max(),
+        deviations=np.sqrt(_median(variance)),
+        p_values=p_values(white),
+        information=np.asarray(smoothed.information),
+        scores=np.asarray(smoothed.score),
+    )
+    errors = ErrorStates(found, np.ones(len(found), bool))
+    rows = np.clip(_WORK / (len(model.states) + len(found)) ** 2, _FEWEST_ROWS, _MOST_ROWS)
+    fitter = plain.fitter.over(
+        free.with_errors(errors), likelihood.with_errors(errors.states, int(rows))
+    )
+    # A plain fit moves coloured noise from R into Q, so R starts from the whole innovation.
+    theta = free.with_floor(_median(variance)).above_floor(plain.theta)
+    return Fit(fitter, np.append(theta, np.zeros(len(errors.labels))))
+
+
+def _useful(full: Fit, kept: np.ndarray) -> np.ndarray:
+    """The error states that pay, beside all the others or beside those that nothing can replace.
+
+    The second test keeps all of several that explain the same thing.
+    """
+    likelihood, values = _likelihood(full), full.values
+    each = np.eye(len(values[MISMATCH]), dtype=bool)
+
+    def loss(active: np.ndarray) -> float:
+        return likelihood.value(_only(values, active), kept)
+
+    beside_all = np.array([loss(~one) for one in each]) - loss(each.any(0))
+    needed, useful = beside_all > _NEEDED_NATS, beside_all > _USEFUL_NATS
+    base = loss(needed)
+    for index in np.flatnonzero(~useful):
+        useful[index] = base - loss(needed | each[index]) > _USEFUL_NATS
+    return useful
+
+
+def _only(values: Values, active: np.ndarray) -> Values:
+    errors = values[MISMATCH].copy()
+    errors[~active, 0] = OFF
+    return values | {MISMATCH: errors}
+
+
+def _descended(fit: Fit, kept: np.ndarray, stage: str) -> Fit:
+    return fit._replace(theta=fit.fitter.descend(stage, fit.theta, kept, fit.fitter.rough)[0].theta)
+
+
+def _likelihood(fit: Fit) -> Linearised:
+    assert isinstance(fit.fitter.objective, Linearised)
+    return fit.fitter.objective
+
+
+def _median(table: np.ndarray) -> np.ndarray:
+    """Of each column's samples; NaN if it has none."""
+    return np.ma.median(np.ma.masked_invalid(table), 0).filled(np.nan)
+
+
+def _rescaled(problem: Problem, trace: Trace, kept: np.ndarray | None) -> Noise:
+    """The noise times the median of χ² per degree of freedom, on the first rows."""
+    likelihood = Linearised(problem, [trace.window(0, _LARGE_ROWS)])
+    steps = likelihood.steps({}, np.ones(likelihood.count, bool))
+    good = np.isfinite(steps.chi2) & (steps.chi2 > 0)
+    good &= True if kept is None else kept[: likelihood.count]
+    if not good.any():
+        return problem.noise
+    factor = np.median(steps.chi2[good] / chdtri(steps.dof[good], 0.5))
+    return Noise(*(factor * covariance for covariance in problem.noise))
