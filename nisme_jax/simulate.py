@@ -8,7 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from nisme_jax.backend.linalg import cholesky, mm
 from nisme_jax.errors import InputError, suggest
+from nisme_jax.model.linearise import linear_dynamics
 from nisme_jax.model.plant import as_floats
 from nisme_jax.model.precision import arithmetic
 from nisme_jax.model.problem import Problem, advance, observe, require_problem, target_names, wrap
@@ -35,8 +37,11 @@ def simulate(
     attack, active = _sample("attack", scenario.attacks, targets, time, signals)
     attack, switches = attack[:, :channels], active[:, channels:].astype(float)
 
-    disturbance = _coloured(problem.noise.process, len(time), process)
-    if model.time == "continuous":
+    unit = np.ones(len(model.states))
+    disturbance = _coloured(
+        unit if model.is_integrated else problem.noise.process, len(time), process
+    )
+    if model.time == "continuous" and not model.is_integrated:
         disturbance *= steps[:, None] ** (-0.5 if model.process_noises else 0.5)
     error = _coloured(problem.noise.measurement, len(time), sensors, scenario.tails)
     start = problem.initial.mean if scenario.initial_state is None else scenario.initial_state
@@ -90,15 +95,25 @@ def _run(
             inputs = inputs + jax.numpy.asarray(controller(state, time, model.params))
         here = Row(time, time, dt, inputs, inputs, None)
         outputs = observe(problem, here, state, attack, switches, error)
-        after = advance(
+        after = _next_state(
             problem, here._replace(time=time + dt), state, attack, switches, disturbance
         )
         outputs += 0.0 if model.measurement_noises else error
-        after += 0.0 if model.process_noises else disturbance
         saved = wrap(model, model.states, state), inputs, wrap(model, model.outputs, outputs)
         return after, saved
 
     return jax.lax.scan(step, start, rows)[1]
+
+
+def _next_state(
+    problem: Problem, row: Row, state: Array, attack: Array, switches: Array, disturbance: Array
+) -> Array:
+    """For an integrated model, `disturbance` is white and gets the step's own covariance Q_d."""
+    if problem.model.is_integrated:
+        step = linear_dynamics(problem, row, state, attack, switches)
+        return step.value + mm(cholesky(step.noise), disturbance)
+    after = advance(problem, row, state, attack, switches, disturbance)
+    return after + (0.0 if problem.model.process_noises else disturbance)
 
 
 def _times(problem: Problem, scenario: Scenario, random: np.random.Generator) -> np.ndarray:

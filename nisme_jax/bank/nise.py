@@ -14,7 +14,12 @@ from nisme_jax.backend.linalg import add_noise, cholesky, gram, invert_lower, mm
 from nisme_jax.bank.split import Bank
 from nisme_jax.bank.unknowns import fit, loads, past_variance, visibility
 from nisme_jax.kalman.update import kalman, whitener
-from nisme_jax.model.linearise import linear_measurement, measurement_covariance, process_covariance
+from nisme_jax.model.linearise import (
+    linear_dynamics,
+    linear_measurement,
+    measurement_covariance,
+    process_covariance,
+)
 from nisme_jax.model.noise import as_matrix
 from nisme_jax.model.problem import Problem, advance, observe, wrap
 from nisme_jax.model.trace import Row
@@ -116,21 +121,15 @@ def nise_step(problem: Problem, mode: Bank, belief: Belief, row: Row) -> tuple[B
     P̄ = [A G] cov(x, d1) [A G]ᵀ + Q
     −2 log N = χ² + log|S| + log|Λ| − log|ΦᵀΦ| + (m − p) log 2π
 
-    A and C are applied by forward differentiation, and never formed.
+    C is applied by forward differentiation, and never formed.
     """
     n, p, switches = len(belief.mean), len(belief.direct), jnp.asarray(mode.switches)
     quiet = jnp.zeros(p)
 
-    def dynamics(x: Array, d: Array) -> Array:
-        return advance(problem, row, x, d, switches)
-
     def measurement(x: Array, d: Array) -> Array:
         return observe(problem, row, x, d, switches)
 
-    predicted, along = jax.linearize(dynamics, belief.mean, belief.direct)
-    carried = jax.vmap(along, 1, 1)(belief.root[:n], belief.root[n:])
-    push = jax.jacfwd(dynamics, 1)(belief.mean, belief.direct)
-    noise = process_covariance(problem, row, belief.mean, belief.direct, switches)
+    predicted, carried, push, noise = _predict(problem, belief, row, switches)
     prior = cholesky(add_noise(mm(carried, carried.T), noise))
 
     expected, across = jax.linearize(lambda x: measurement(x, quiet), predicted)
@@ -173,6 +172,24 @@ def nise_step(problem: Problem, mode: Bank, belief: Belief, row: Row) -> tuple[B
         diverged=~healthy,
     )
     return new, evidence
+
+
+def _predict(
+    problem: Problem, belief: Belief, row: Row, switches: Array
+) -> tuple[Array, Array, Array, Array]:
+    """x̄, [A G] times the belief's root, G and Q. A is formed only if Q needs it."""
+    n, point = len(belief.mean), (belief.mean, belief.direct)
+    if problem.model.is_integrated:
+        predicted, A, G, noise = linear_dynamics(problem, row, *point, switches)
+        return predicted, mm(jnp.concatenate([A, G], 1), belief.root), G, noise
+
+    def dynamics(x: Array, d: Array) -> Array:
+        return advance(problem, row, x, d, switches)
+
+    predicted, along = jax.linearize(dynamics, *point)
+    carried = jax.vmap(along, 1, 1)(belief.root[:n], belief.root[n:])
+    push = jax.jacfwd(dynamics, 1)(*point)
+    return predicted, carried, push, process_covariance(problem, row, *point, switches)
 
 
 def initial_root(problem: Problem) -> Float[Array, "n n"]:

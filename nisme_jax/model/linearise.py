@@ -6,8 +6,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from nisme_jax.backend.linalg import mm
+from nisme_jax.model.channels import wire
+from nisme_jax.model.integrate import linearise_nonlinear, sample_linear
 from nisme_jax.model.noise import as_matrix
-from nisme_jax.model.problem import Problem, advance, observe
+from nisme_jax.model.problem import (
+    Problem,
+    advance,
+    in_one_precision,
+    observe,
+    substeps_of,
+    times_of,
+    traced_dynamics,
+)
 from nisme_jax.model.trace import Row
 
 
@@ -15,7 +26,8 @@ class Linear(NamedTuple):
     """A function of state and attack near one point.
 
     For the dynamics these are the paper's (x̄, A, G, Q); for the measurement, (ŷ, C, H, R).
-    `noise` is a diagonal where the problem gives one and the noise is additive.
+    `noise` is a diagonal where the problem gives one, the noise is additive, and it does not pass
+    through the dynamics.
     """
 
     value: Float[Array, "k"]
@@ -28,6 +40,9 @@ def linear_dynamics(
     problem: Problem, row: Row, state: Array, attack: Array, switches: Array
 ) -> Linear:
     """The step into `row`, linearised at the state and attack of the row before."""
+    if problem.model.is_integrated:
+        integrated = _sampled if problem.model.is_linear else _substepped
+        return integrated(problem, row, *in_one_precision(state, attack), switches)
 
     def step(x: Array, d: Array) -> Array:
         return advance(problem, row, x, d, switches)
@@ -54,6 +69,8 @@ def process_covariance(
     problem: Problem, row: Row, state: Array, attack: Array, switches: Array
 ) -> Array:
     """The covariance that one step adds to the state."""
+    if problem.model.is_integrated:
+        return linear_dynamics(problem, row, state, attack, switches).noise
     model, covariance = problem.model, jnp.asarray(problem.noise.process)
     span = row.dt if model.time == "continuous" else 1.0
     if not model.process_noises:
@@ -73,3 +90,32 @@ def measurement_covariance(
     quiet = jnp.zeros(model.measurement_noises)
     gain = jax.jacfwd(lambda v: observe(problem, row, state, attack, switches, v))(quiet)
     return gain @ as_matrix(covariance) @ gain.T
+
+
+@jax.jit
+def _sampled(problem: Problem, row: Row, state: Array, attack: Array, switches: Array) -> Linear:
+    model, wiring = problem.model, wire(problem.model, problem.channels)
+    F, B, density, by_input, by_state = (
+        jnp.asarray(matrix, state.dtype)
+        for matrix in (model.params["A"], model.params["B"], problem.noise.process, *wiring[:2])
+    )
+    start, dt = times_of(row, state)
+    change, held, noise = sample_linear(F, density, dt)
+    assert noise is not None
+    value = state + mm(held, traced_dynamics(problem, row, switches, state, start, attack))
+    transition = jnp.eye(len(F), dtype=F.dtype) + change
+    return Linear(value, transition, mm(held, mm(B, by_input) + by_state), noise)
+
+
+@jax.jit
+def _substepped(problem: Problem, row: Row, state: Array, attack: Array, switches: Array) -> Linear:
+    additive = not problem.model.process_noises
+
+    def flow(x: Array, t: Array, d: Array, w: Array) -> Array:
+        if additive:
+            return traced_dynamics(problem, row, switches, x, t, d) + w
+        return traced_dynamics(problem, row, switches, x, t, d, w)
+
+    density = jnp.asarray(problem.noise.process, state.dtype)
+    timing = *times_of(row, state), substeps_of(problem, row, state, attack, switches)
+    return Linear(*linearise_nonlinear(flow, state, attack, density, additive, *timing))

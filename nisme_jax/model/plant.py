@@ -23,6 +23,8 @@ class Model:
         dynamics: the next state (`time="discrete"`) or the state's derivative (`"continuous"`).
         measurement: the outputs.
         angles: the states and outputs that are angles in radians, and wrap.
+        integrator: for continuous time. `"rk4"` samples a linear model exactly, and gives any other
+            the Runge-Kutta substeps that it needs. `"euler"` is the paper's single step.
         params: passed to both functions. Floats and lists or arrays of floats are traced, so new
             values do not recompile and can be tuned; all other values are constants.
         process_noises: if not 0, `dynamics` takes a sixth argument, a noise vector of this
@@ -79,6 +81,16 @@ class Model:
                 )
             params[key] = matrix.reshape(shape)
         return cls(dynamics=_linear_dynamics, measurement=_linear_output, params=params, **rest)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the dynamics are those of `Model.linear`."""
+        return self.dynamics is _linear_dynamics
+
+    @property
+    def is_integrated(self) -> bool:
+        """Whether a row follows the differential equation, and is not one discrete or Euler step."""
+        return self.time == "continuous" and self.integrator != "euler"
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
         values, layout = jax.tree.flatten(dict(self.params), is_leaf=lambda v: isinstance(v, list))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,8 +12,9 @@ from jaxtyping import Array, Float
 
 from nisme_jax.errors import InputError
 from nisme_jax.model.channels import Channel, wire
+from nisme_jax.model.integrate import advance_linear, advance_nonlinear, substeps
 from nisme_jax.model.mismatch import Mismatch, check_mismatch
-from nisme_jax.model.noise import Initial, Noise, checked_covariance
+from nisme_jax.model.noise import Initial, Noise, checked_covariance, variances_of
 from nisme_jax.model.plant import Model, as_floats, unchecked
 from nisme_jax.model.trace import Row
 
@@ -89,24 +91,64 @@ def advance(
 
     `noise` is for a model with `process_noises`; it is held for the step.
     """
+    if problem.model.is_integrated:
+        return _integrate(problem, row, *in_one_precision(state, attack), switches, noise)
+    result = dynamics_at(problem, row, switches, state, row.start, attack, noise)
+    return result if problem.model.time == "discrete" else state + row.dt * result
+
+
+def dynamics_at(
+    problem: Problem,
+    row: Row,
+    switches: Float[Array, "s"],
+    state: Float[Array, "n"],
+    time: Any,
+    attack: Float[Array, "p"],
+    noise: Float[Array, "w"] | None = None,
+) -> Float[Array, "n"]:
+    """The model's `dynamics` under attack, within the step into `row`."""
     model, wiring = problem.model, wire(problem.model, problem.channels)
     inputs = _add(row.held_inputs, wiring.inputs, attack)
     extra = _noise_argument(model.process_noises, noise)
+    result = model.dynamics(state, inputs, switches, time, model.params, *extra)
+    return _add(_vector(result, state.dtype), wiring.states, attack)
 
-    def flow(x: Array, t: Any) -> Array:
-        result = model.dynamics(x, inputs, switches, t, model.params, *extra)
-        return _add(_vector(result, x.dtype), wiring.states, attack)
 
-    start, dt = row.start, row.dt
-    k1 = flow(state, start)
-    if model.time == "discrete":
-        return k1
-    if model.integrator == "euler":
-        return state + dt * k1
-    k2 = flow(state + dt / 2 * k1, start + dt / 2)
-    k3 = flow(state + dt / 2 * k2, start + dt / 2)
-    k4 = flow(state + dt * k3, row.time)
-    return state + dt / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+traced_dynamics = jax.jit(dynamics_at)
+"""The same, traced once for all the stages and derivatives of a step."""
+
+
+@jax.jit
+def substeps_of(problem: Problem, row: Row, state: Array, attack: Array, switches: Array) -> Array:
+    """How many substeps a nonlinear model takes into `row`."""
+    problem, row, state, attack, switches = jax.lax.stop_gradient(
+        (problem, row, state, attack, switches)
+    )
+    flow = partial(traced_dynamics, problem, row, switches, attack=attack)
+    density = 0.0 if problem.model.process_noises else variances_of(problem.noise.process)
+    return substeps(flow, state, *times_of(row, state), jnp.asarray(density, state.dtype))
+
+
+def in_one_precision(state: Any, attack: Any) -> tuple[Array, Array]:
+    """The state and the attack in the precision in force, which a loop's carry must keep."""
+    return jnp.asarray(state, jnp.zeros(0).dtype), jnp.asarray(attack, jnp.zeros(0).dtype)
+
+
+def times_of(row: Row, state: Array) -> tuple[Array, Array]:
+    """The start and the length of the step, in the state's precision."""
+    return jnp.asarray(row.start, state.dtype), jnp.asarray(row.dt, state.dtype)
+
+
+@jax.jit
+def _integrate(
+    problem: Problem, row: Row, state: Array, attack: Array, switches: Array, noise: Array | None
+) -> Array:
+    flow = partial(traced_dynamics, problem, row, switches, attack=attack, noise=noise)
+    start, dt = times_of(row, state)
+    if problem.model.is_linear:
+        return advance_linear(jnp.asarray(problem.model.params["A"], state.dtype), flow, state, dt)
+    count = substeps_of(problem, row, state, attack, switches)
+    return advance_nonlinear(flow, state, start, dt, count)
 
 
 def observe(
