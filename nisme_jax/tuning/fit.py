@@ -13,8 +13,8 @@ from nisme_jax.tuning.scores import Step
 _FINE = 1e-3
 """The gain, in nats for each iteration, below which a fit stops."""
 
-# The prior, in nats for each unit of θ: what the data leave open stays near its start. That of an
-# error state is stronger, so that rival explanations share a misfit and none sinks to 0.
+# The prior, in nats for each unit of θ: what the data leave open stays near its start. With error
+# states it is stronger for them and the noise, so that rivals share a misfit and none sinks to 0.
 _PRIOR, _ERROR_PRIOR = 0.02, 0.5
 _ROUNDS = 6  # of descents, each under a mended approximation
 _SETTLED = 0.5  # nats: a change of the approximation that does not call for another descent
@@ -52,7 +52,8 @@ class Fitter:
         return self.objective.steps(values, np.ones(self.count, bool) if kept is None else kept)
 
     def function(self, kept: np.ndarray, prior: bool = True) -> Function:
-        weights = prior * np.where(self.free.is_error, _ERROR_PRIOR, _PRIOR)
+        rivals = self.free.is_error | (self.free.is_variance & self.free.is_error.any())
+        weights = prior * np.where(rivals, _ERROR_PRIOR, _PRIOR)
 
         def at(theta: np.ndarray) -> tuple[float, np.ndarray]:
             value, slopes = self.objective.evaluate(self.free.values(theta), kept)

@@ -21,7 +21,15 @@ from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Row, Trace, read_rows, row_at
 from nisme_jax.tuning.free import MISMATCH, Values, with_values
 from nisme_jax.tuning.likelihood import Filtered, Schedule, Smoothed, Table, backward, forward
-from nisme_jax.tuning.reference import Reference, disturbed, tabulate, track
+from nisme_jax.tuning.reference import (
+    Path,
+    Reference,
+    Tabulated,
+    disturbed,
+    restarted,
+    track,
+    track_and_tabulate,
+)
 from nisme_jax.tuning.scores import DIVERGED, Step
 
 MOST_STATES = 40
@@ -50,7 +58,7 @@ class _Layout(NamedTuple):
     """The steps of a fit, padded to one length. The first `len(index)` are real."""
 
     index: np.ndarray
-    plant: tuple[Row, Reference, Array]
+    plant: tuple[Path | Tabulated, Array, Array]
     schedule: Schedule
     lost: float
 
@@ -68,6 +76,7 @@ class Linearised:
         self.count, self.samples = len(self.first), self.rows.outputs.size
         self.size = self.most = min(self.count, rows, int(_ENTRIES / (n * (n + m))))
         self._cached: tuple[bytes, _Layout] | None = None
+        self._tracked: tuple[bytes, tuple[Reference, Step, Tabulated | None]] | None = None
 
     def with_errors(self, states: Sequence[ErrorState], rows: int) -> "Linearised":
         """With these error states, about the present reference from now on."""
@@ -141,11 +150,24 @@ class Linearised:
         table = _tabulate(_of_plant(values), self.problem, *layout.plant)[0]
         return jax.device_get(_forward(values, self.erring, table, layout.schedule)[:3])
 
-    def _track(self, values: Values) -> tuple[Reference, Step]:
-        return jax.device_get(track(with_values(self.problem, values), self.rows, self.first))
+    def _track(self, values: Values) -> tuple[Reference, Step, Tabulated | None]:
+        problem = with_values(self.problem, values)
+        n, m = len(problem.model.states), len(problem.model.outputs)
+        only_variances = (
+            all(key.startswith("noise.") for key in values)
+            and all(np.ndim(covariance) == 1 for covariance in problem.noise)
+            and not problem.model.measurement_noises
+        )
+        small = self.count * n * (n * len(problem.noise.process) + m) <= _ENTRIES
+        run = track_and_tabulate if only_variances and small else track
+        key = b"".join(np.asarray(value).tobytes() for value in values.values())
+        if self._tracked is None or self._tracked[0] != key:
+            self._tracked = key, jax.device_get(run(problem, self.rows, self.first))
+        return self._tracked[1]
 
     def _follow(self, values: Values) -> None:
-        self.reference, steps = self._track(values)
+        self.reference, steps, tabulated = self._track(values)
+        self.plant = tabulated or Path(self.rows, self.reference.start, self.reference.predicted)
         self.finite, self._cached = np.asarray(steps.loss != DIVERGED), None
 
     def _layout(self, kept: np.ndarray, size: int) -> _Layout:
@@ -158,15 +180,16 @@ class Linearised:
         real = np.flatnonzero(kept & self.finite)
         index = np.append(real, np.full(size - len(real), self.finite.argmax()))
         padding = np.arange(size) >= len(real)
-        rows, reference = row_at(self.rows, index), Reference(*(a[index] for a in self.reference))
+        rows, reference, plant = jax.tree.map(
+            lambda leaf: leaf[index], (self.rows, self.reference, self.plant)
+        )
         first = padding | (np.diff(self.trace[index], prepend=-1) > 0)
         restart = ~self.first[index] & (np.diff(index, prepend=-1) != 1)
         wide = _DIFFUSE * self.variance + reference.predicted[: max(len(real), 1)].var(0)
-        reference = reference._replace(variance=np.broadcast_to(wide, reference.start.shape))
         elapsed = np.where(restart & ~first, np.diff(rows.time, prepend=0), rows.dt)
         present = ~np.isnan(rows.outputs) & ~padding[:, None]
         schedule = Schedule(first, elapsed, present, reference.correction)
-        plant, schedule = jax.device_put(((rows, reference, restart), schedule))
+        plant, schedule = jax.device_put(((plant, restart, wide), schedule))
         return _Layout(real, plant, schedule, DIVERGED * (kept.sum() - len(real)))
 
 
@@ -195,8 +218,13 @@ def _errors(values: Values, problem: Problem) -> ErrorModel:
 
 
 @program
-def _tabulate(values: Values, problem: Problem, *steps: Any) -> tuple[Table, Callable[..., Any]]:
-    return jax.vjp(lambda values: tabulate(with_values(problem, values), *steps), values)
+def _tabulate(
+    values: Values, problem: Problem, plant: Path | Tabulated, restart: Array, variance: Array
+) -> tuple[Table, Callable[..., Any]]:
+    def table(values: Values) -> Table:
+        return restarted(plant.table(with_values(problem, values)), restart, variance)
+
+    return jax.vjp(table, values)
 
 
 @program

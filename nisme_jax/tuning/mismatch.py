@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from nisme_jax.model.mismatch import Mismatch
-from nisme_jax.model.noise import Noise
+from nisme_jax.model.noise import Noise, variances_of
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Trace
 from nisme_jax.tuning.candidates import OFF, ErrorStates, candidates
@@ -16,9 +16,10 @@ from nisme_jax.tuning.free import MISMATCH, Free, NothingFree, Values
 from nisme_jax.tuning.linearised import MOST_STATES, Linearised
 from nisme_jax.tuning.quiet import first_fit
 from nisme_jax.tuning.settings import TuneSettings
-from nisme_jax.tuning.whiteness import p_values
+from nisme_jax.tuning.whiteness import p_value, p_values
 
 _FLOOR = 0.03  # of a sensor's deletion variance: the data can hardly tell less from none
+_COLLAPSED = 0.1
 _FALSE_ALARM = 0.01  # of the test that opens a fit of error states
 _CLEAR_NATS, _NATS_EACH = 6.0, 0.5  # what error states must gain: together, and more for each
 _NEEDED_NATS, _USEFUL_NATS = 5.0, 1.5
@@ -82,10 +83,22 @@ def floored(fit: Fit, kept: np.ndarray) -> Fit:
 
 
 def misfits(fit: Fit, kept: np.ndarray) -> bool:
-    """Whether the innovations are not white, or a sensor's variance has sunk to its floor."""
-    chances = p_values(_likelihood(fit).residuals(fit.values, kept).white)
-    sunk = fit.fitter.free.at_floor(fit.theta).any()
-    return bool(sunk or chances.min() * len(chances) < _FALSE_ALARM)
+    """Whether the innovations are not white, or a sensor's variance has collapsed.
+
+    Coloured noise can pass for process noise with innovations that are nearly white. It then
+    leaves the sensor a variance far below both the given one and its deletion variance.
+    """
+    free, residuals = fit.fitter.free, _likelihood(fit).residuals(fit.values, kept)
+    if p_value(residuals.white) < _FALSE_ALARM:
+        return True
+    if free.problem.model.measurement_noises:
+        return False
+    given, fitted = (
+        variances_of(p.noise.measurement) for p in (free.problem, free.checked(fit.theta))
+    )
+    return bool(
+        (fitted < _COLLAPSED * np.minimum(given, _median(residuals.smoothed.deletion))).any()
+    )
 
 
 def with_error_states(plain: Fit, kept: np.ndarray) -> Fit:

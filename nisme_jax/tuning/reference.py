@@ -36,6 +36,40 @@ class Reference(NamedTuple):
     variance: Float[Array | np.ndarray, "steps n"]
 
 
+class Path(NamedTuple):
+    """Steps to be linearised about a reference, for any values of the plant."""
+
+    rows: Row
+    start: Float[Array | np.ndarray, "steps n"]
+    predicted: Float[Array | np.ndarray, "steps n"]
+
+    def table(self, problem: Problem) -> Table:
+        def one(step: Path) -> Table:
+            motion = linear_dynamics(problem, step.rows, jnp.asarray(step.start), *_quiet(problem))
+            output = _output(problem, step.rows, jnp.asarray(step.predicted))
+            return Table(motion._replace(value=motion.value - step.predicted), output)
+
+        return _each(one, self)
+
+
+class Tabulated(NamedTuple):
+    """Steps that the EKF has linearised already, for fits that change only diagonal noise.
+
+    A step's noise is linear in the process variances, with the Jacobian `by_process`. That saves
+    compiling the model twice more, and running it for each gradient.
+    """
+
+    given: Table
+    by_process: Float[Array, "steps ... w"]
+
+    def table(self, problem: Problem) -> Table:
+        (motion, output), (process, measurement) = self.given, problem.noise
+        return Table(
+            motion._replace(noise=(self.by_process * process).sum(-1)),
+            output._replace(noise=jnp.broadcast_to(measurement, output.noise.shape)),
+        )
+
+
 def disturbed(problem: Problem) -> Problem:
     """The plant with a channel on each state and no other, so that its G is Γ."""
     channels = tuple(c for c in with_every_source(problem).channels if c.name.startswith("state."))
@@ -43,15 +77,46 @@ def disturbed(problem: Problem) -> Problem:
 
 
 @program
-def track(problem: Problem, rows: Row, first: Bool[Array, "steps"]) -> tuple[Reference, Step]:
-    """The EKF on all rows. It starts afresh at each `first`, and if it leaves the finite numbers."""
+def track(problem: Problem, rows: Row, first: Bool[Array, "steps"]) -> tuple[Reference, Step, None]:
+    """The EKF on all rows. It starts afresh at each `first`, and after a step that diverged."""
+    return *_track(problem, rows, first)[:2], None
+
+
+@program
+def track_and_tabulate(
+    problem: Problem, rows: Row, first: Bool[Array, "steps"]
+) -> tuple[Reference, Step, Tabulated]:
+    """The same, keeping each step's Jacobians."""
+    return _track(problem, rows, first)
+
+
+def restarted(table: Table, restart: Bool[Array, "steps"], variance: Float[Array, "n"]) -> Table:
+    """At each `restart`, x is drawn anew about the reference, with `variance`."""
+    wide = variance if table.motion.noise.ndim == 2 else as_matrix(variance)
+
+    def one(motion: Linear, diffuse: Array) -> Linear:
+        anew = jax.tree.map(jnp.zeros_like, motion)._replace(noise=wide)
+        return jax.tree.map(lambda a, b: jnp.where(diffuse, a, b), anew, motion)
+
+    return table._replace(motion=jax.vmap(one)(table.motion, restart))
+
+
+def _track(problem: Problem, rows: Row, first: Array) -> tuple[Reference, Step, Tabulated]:
     model = problem.model
     start = Moments(jnp.asarray(problem.initial.mean), as_matrix(problem.initial.covariance))
 
-    def step(belief: Moments, given: tuple[Row, Array]) -> tuple[Moments, tuple[Reference, Step]]:
+    def step(belief: Moments, given: tuple[Row, Array]) -> tuple[Moments, tuple]:
         row, fresh = given
         x, P = jax.tree.map(lambda a, b: jnp.where(fresh, a, b), start, belief)
-        motion = linear_dynamics(problem, row, x, *_quiet(problem))
+
+        def moved(process: Array) -> tuple[Array, Linear]:
+            noisy = unchecked(
+                Problem, **{**vars(problem), "noise": problem.noise._replace(process=process)}
+            )
+            motion = linear_dynamics(noisy, row, x, *_quiet(problem))
+            return motion.noise, motion
+
+        by_process, motion = jax.jacfwd(moved, has_aux=True)(problem.noise.process)
         output, present = _output(problem, row, motion.value), ~jnp.isnan(row.outputs)
         P = add_noise(mm(mm(motion.state, P), motion.state.T), motion.noise)
         sensors = independent(output.value, output.state, output.noise, present)
@@ -62,24 +127,10 @@ def track(problem: Problem, rows: Row, first: Bool[Array, "steps"]) -> tuple[Ref
         chi2 = (updates.innovation**2 / updates.variance).sum()
         result = Step(jnp.where(finite, loss, DIVERGED), chi2, 1.0 * present.sum(), output.value)
         after = jax.tree.map(lambda a, b: jnp.where(finite, a, b), after, start)
-        return after, (Reference(x, motion.value, correction, diagonal(P)), result)
+        table = Tabulated(Table(motion._replace(value=jnp.zeros_like(x)), output), by_process)
+        return after, (Reference(x, motion.value, correction, diagonal(P)), result, table)
 
     return jax.lax.scan(step, start, (rows, first))[1]
-
-
-def tabulate(problem: Problem, rows: Row, reference: Reference, restart: Array) -> Table:
-    """Every step about `reference`. At a `restart`, x is drawn anew with the reference's variance."""
-
-    def one(given: tuple[Row, Reference, Array]) -> Table:
-        row, point, diffuse = given
-        motion = linear_dynamics(problem, row, jnp.asarray(point.start), *_quiet(problem))
-        motion = motion._replace(value=motion.value - point.predicted)
-        wide = point.variance if motion.noise.ndim == 1 else as_matrix(point.variance)
-        anew = jax.tree.map(jnp.zeros_like, motion)._replace(noise=wide)
-        motion = jax.tree.map(lambda a, b: jnp.where(diffuse, a, b), anew, motion)
-        return Table(motion, _output(problem, row, jnp.asarray(point.predicted)))
-
-    return _each(one, (rows, reference, restart))
 
 
 def _output(problem: Problem, row: Row, state: Array) -> Linear:
