@@ -1,6 +1,7 @@
 """Writing a tuned problem back into the user's own config."""
 
 import os
+import re
 from collections.abc import Mapping, MutableMapping
 from copy import deepcopy
 from dataclasses import replace
@@ -14,13 +15,27 @@ from tomlkit.items import AoT, Array
 
 from nisme_jax.io.config import PATH_KEYS, Config
 from nisme_jax.io.config.document import parse
+from nisme_jax.io.config.mismatch import mismatch_tables
 from nisme_jax.io.results.files import make_folder, write_whole
+from nisme_jax.model.mismatch import Mismatch
 from nisme_jax.tuning.settings import TuneSettings
 
 if TYPE_CHECKING:
     from nisme_jax.tuning.result import Tuned
 
 _LINE = 88
+_MISMATCH_COMMENT = (
+    "# How the model errs on clean data: coloured noise, biases, disturbances, and limits on an\n"
+    "# innocent residual. `nisme tune` replaces all of [mismatch]; `--set mismatch=` ignores it.\n"
+)
+_MISMATCH_TABLE = re.compile(
+    r"""
+    ^\n* \[mismatch[.\]] .*\n     # a header
+    (?: (?:[ \t]*(?:\#.*)?\n)*    # comments count only above a key: later ones are the next table's
+        [ \t]*[^\s\#\[] .*\n )*
+    """,
+    re.MULTILINE | re.VERBOSE,
+)
 
 
 def settings_of(config: Config) -> TuneSettings:
@@ -40,9 +55,11 @@ def settings_of(config: Config) -> TuneSettings:
 def write_tuned(config: Config, tuned: "Tuned", path: str | os.PathLike[str]) -> None:
     """Write `config`, with its overrides and the tuned values, so that it works from `path`.
 
-    Comments and layout are kept. The file appears whole or not at all.
+    Comments and layout are kept, but `[mismatch]` is written anew, at the end. The file appears
+    whole or not at all.
     """
     path, wanted = Path(path).resolve(), deepcopy(config.document)
+    wanted.pop("mismatch", None)
     problem = {
         "noise": tuned.problem.noise._asdict(),
         "model": {"params": tuned.problem.model.params},
@@ -58,14 +75,32 @@ def write_tuned(config: Config, tuned: "Tuned", path: str | os.PathLike[str]) ->
         if name in wanted.get(table, {}):
             wanted[table][name] = _rebased(wanted[table][name], config.path, path)
 
-    document = tomlkit.parse(config.text)
-    _update(document, parse(config.text), wanted)
+    kept = _MISMATCH_TABLE.sub("", f"{config.text}\n".replace(_MISMATCH_COMMENT, ""))
+    document = tomlkit.parse(kept)
+    _update(document, parse(kept), wanted)
     text = tomlkit.dumps(document)
     if parse(text) != wanted:  # a layout that tomlkit cannot edit: keep the comments above it
-        comments = [line for line in config.text.splitlines() if line.lstrip().startswith("#")]
+        comments = [line for line in kept.splitlines() if line.lstrip().startswith("#")]
         text = "\n".join([*comments, tomlkit.dumps(wanted)])
     make_folder(path.parent)
-    write_whole(path, text)
+    write_whole(path, text.rstrip("\n") + "\n" + _mismatch_text(tuned.problem.mismatch))
+
+
+def _mismatch_text(mismatch: Mismatch) -> str:
+    """The tables under their comment, with a line for each name; nothing for an exact model."""
+
+    def entry(value: Any) -> Any:
+        if not isinstance(value, Mapping):
+            return _item(_rounded(np.asarray(value)))
+        inline = tomlkit.inline_table()
+        inline.update({key: entry(number) for key, number in value.items()})
+        return inline
+
+    blocks = [
+        f"[{header}]\n" + tomlkit.dumps({name: entry(value) for name, value in table.items()})
+        for header, table in mismatch_tables(mismatch).items()
+    ]
+    return "\n" + _MISMATCH_COMMENT + "\n".join(blocks) if blocks else ""
 
 
 def _rounded(value: np.ndarray) -> Any:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from nisme_jax.errors import InputError, suggest
 from nisme_jax.io.config import schema
 from nisme_jax.io.config.document import apply_override, parse, read_text
+from nisme_jax.io.config.mismatch import read_mismatch
 from nisme_jax.io.config.models import Plant, build_plant
 from nisme_jax.io.config.schema import Table, checked, keys_of, located, typed
 from nisme_jax.io.traces import Column, TraceFormat
@@ -79,6 +80,8 @@ def load_config(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> 
             _initial(document.get("initial", {}), plant),
             [_entry(Channel, "attack", n, t) for n, t in enumerate(tables.get("attack", []), 1)],
         )
+        if "mismatch" in tables:
+            problem = replace(problem, mismatch=read_mismatch(tables["mismatch"], problem))
         options = Options(
             **checked("bank", document.get("bank", {}), schema.BANK),
             **checked("decision", document.get("decision", {}), schema.DECISION),

@@ -30,7 +30,7 @@ TOP: Keys = {
     "version": int,
     **dict.fromkeys(("model", "noise", "initial", "bank", "decision"), Table),
     "attack": list[Table],
-    **dict.fromkeys(("trace", "tune", "simulation"), Table),
+    **dict.fromkeys(("mismatch", "trace", "tune", "simulation"), Table),
 }
 _ANY_MODEL = {
     "kind": str,

@@ -1,0 +1,80 @@
+"""The `[mismatch]` table: a model's known errors, to and from a `Mismatch`."""
+
+from collections.abc import Iterator, Sequence
+
+from nisme_jax.errors import InputError, suggest
+from nisme_jax.io.config.schema import Keys, Table, checked, typed
+from nisme_jax.model.mismatch import KINDS, ErrorState, Limits, Mismatch
+from nisme_jax.model.problem import Problem
+from nisme_jax.model.sources import Source, sources_of
+
+_KEYS: Keys = {"period": float, **dict.fromkeys((*KINDS, "limits"), Table)}
+_SIZE_KEYS = {"colour": "share", "bias": "sd", "disturbance": "sd"}
+_LIMITS: Keys = dict.fromkeys(("sensor", "input", "state", "channel", "switch"), Table)
+_REMOVABLE = ("channel", "switch")
+"""A user may take these out of a tuned config, and need not tune again."""
+
+
+def read_mismatch(table: Table, problem: Problem) -> Mismatch:
+    """The table's keys and names are checked here; its numbers by the `Problem` that takes it."""
+    values = checked("mismatch", table, _KEYS)
+    states = tuple(
+        _error_state(kind, name, entry, problem)
+        for kind in KINDS
+        for name, entry in values.get(kind, {}).items()
+    )
+    inflation = tuple(_inflation(values.get("limits", {}), problem))
+    if inflation and "period" not in values:
+        raise InputError(
+            "mismatch.period is missing, and mismatch.limits needs it. Give the seconds in a row "
+            "of the recordings that the limits were measured on."
+        )
+    return Mismatch(states, Limits(values.get("period", Limits.period), inflation))
+
+
+def mismatch_tables(mismatch: Mismatch) -> dict[str, Table]:
+    """The tables that read back as `mismatch`, by their headers; none if it is empty."""
+    if not mismatch:
+        return {}
+    tables: dict[str, Table] = {"mismatch": {"period": float(mismatch.limits.period)}}
+    for error in mismatch.states:
+        entry = {_SIZE_KEYS[error.kind]: float(error.size), "seconds": float(error.seconds)}
+        tables.setdefault(f"mismatch.{error.kind}", {})[error.name] = entry
+    for key, factors in mismatch.limits.inflation:
+        kind, _, name = key.partition(".")
+        tables.setdefault(f"mismatch.limits.{kind}", {})[name] = [float(f) for f in factors]
+    return tables
+
+
+def _error_state(kind: str, name: str, entry: Table, problem: Problem) -> ErrorState:
+    place, size = f"mismatch.{kind}.{name}", _SIZE_KEYS[kind]
+    if kind == "disturbance":
+        _require_name(place, name, "state", problem.model.states)
+    else:
+        _require_name(place, name, "output", problem.model.outputs)
+    if not isinstance(entry, dict):
+        raise InputError(f"{place} must be a table, such as {{ {size} = 0.5, seconds = 10.0 }}.")
+    values = checked(place, entry, {size: float, "seconds": float}, required=[size])
+    return ErrorState(kind, name, values.pop(size), **values)
+
+
+def _inflation(table: Table, problem: Problem) -> Iterator[tuple[str, tuple[float, ...]]]:
+    sources = sources_of(problem)
+    for kind, entries in checked("mismatch.limits", table, _LIMITS).items():
+        known = [source.name for source in sources if source.kind == kind]
+        for name, factors in entries.items():
+            if kind in _REMOVABLE and name not in known:
+                continue
+            key = Source(kind, name).key
+            _require_name(f"mismatch.limits.{key}", name, kind, known)
+            yield key, tuple(typed(f"mismatch.limits.{key}", factors, list[float]))
+
+
+def _require_name(place: str, name: str, kind: str, known: Sequence[str]) -> None:
+    if name in known:
+        return
+    if dotted := next((other for other in known if other.startswith(f"{name}.")), None):
+        cure = f'Put a name with a dot in quotes: "{dotted}".'
+    else:
+        cure = f"{suggest(name, known)} If the model has changed, tune again with --set mismatch="
+    raise InputError(f"{place}: the model has no {kind} {name!r}. {cure}")
