@@ -17,7 +17,13 @@ from nisme_jax.io.results import provenance
 from nisme_jax.io.results.checkpoint import Journal
 from nisme_jax.io.results.files import write_whole
 from nisme_jax.io.results.summary import summary_from_json, summary_to_json, to_json
-from nisme_jax.io.results.tables import Columns, event_columns, truth_path, write_table
+from nisme_jax.io.results.tables import (
+    Columns,
+    anomaly_columns,
+    event_columns,
+    truth_path,
+    write_table,
+)
 from nisme_jax.io.traces import TraceFile, read_truth
 from nisme_jax.model.problem import Problem
 from nisme_jax.report.digest import Digest
@@ -53,7 +59,7 @@ class Job:
 
     def names(self) -> list[str]:
         """The result's files. The summary comes last: its presence marks a complete result."""
-        tables = [f"estimates.{self.format}", "events.csv"]
+        tables = [f"estimates.{self.format}", "events.csv", "anomalies.csv"]
         return [*tables, *([REPORT] if self.report else []), provenance.NAME, SUMMARY]
 
     def outputs(self) -> list[Path]:
@@ -113,6 +119,7 @@ def publish(
     draft.mkdir()
     write_table(draft / f"estimates.{job.format}", chunks())
     write_table(draft / "events.csv", [event_columns(summary.events, trace)])
+    write_table(draft / "anomalies.csv", [anomaly_columns(summary.anomalies, trace)])
     write_whole(draft / SUMMARY, summary_to_json(summary, outputs=problem.model.outputs))
     if digest:
         page = render_report(

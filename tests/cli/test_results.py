@@ -10,7 +10,8 @@ from nisme_jax.estimate import estimate
 from nisme_jax.io.config import load_config
 from nisme_jax.io.results.files import locked
 
-FILES = ["estimates.csv", "events.csv", "provenance.json", "report.html", "summary.json"]
+TABLES = ["anomalies.csv", "estimates.csv", "events.csv"]
+FILES = [*TABLES, "provenance.json", "report.html", "summary.json"]
 
 
 def test_the_files_hold_the_librarys_result_to_the_last_bit(nisme):

@@ -9,6 +9,7 @@ import json
 import zipfile
 import zlib
 from collections.abc import Iterator
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -62,6 +63,7 @@ class Journal:
             sync(file)
         header = {
             "version": VERSION,
+            "nisme_jax": version("nisme-jax"),
             "key": self._key,
             "size": self._size,
             "checksum": self._checksum,
@@ -86,10 +88,10 @@ class Journal:
     def _restore(self) -> str | None:
         with self._checkpoint.open("rb") as file, np.load(file) as archive:
             header = json.loads(archive["arr_0"].tobytes())
-            if header["version"] != VERSION:
-                return "its checkpoint is from another version"
+            if header["version"] != VERSION or header.get("nisme_jax") != version("nisme-jax"):
+                return "it is from another version of nisme-jax"
             if header["key"] != self._key:
-                return "the config, the model, the trace or this program has changed since"
+                return "the config, the model or the trace has changed since"
             state = {name: archive[f"arr_{n}"] for n, name in enumerate(header["names"], 1)}
         checksum, left = 0, header["size"]
         with self._rows.open("rb") as file:

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+import types
 import typing
 from typing import Any
 
@@ -18,7 +19,10 @@ def summary_to_json(summary: Summary, **more: Any) -> str:
 
 
 def summary_from_json(text: str) -> Summary:
-    """Raises `ValueError` if the text is damaged, or of another version."""
+    """Raises `ValueError` if the text is damaged, or of another version.
+
+    Keys that an earlier release did not write take their defaults.
+    """
     try:
         record = json.loads(text)
         if record["version"] != VERSION:
@@ -43,9 +47,12 @@ def _plain(value: Any) -> Any:
 
 
 def _revived(kind: Any, value: Any) -> Any:
+    if isinstance(kind, types.UnionType):  # X | None
+        return None if value is None else _revived(typing.get_args(kind)[0], value)
     if dataclasses.is_dataclass(kind):
         build: Any = kind
-        return build(**{f.name: _revived(f.type, value[f.name]) for f in dataclasses.fields(kind)})
+        given = [field for field in dataclasses.fields(kind) if field.name in value]
+        return build(**{field.name: _revived(field.type, value[field.name]) for field in given})
     if typing.get_origin(kind) is tuple:
         return tuple(_revived(typing.get_args(kind)[0], entry) for entry in value)
     return math.nan if kind is float and value is None else value

@@ -14,7 +14,7 @@ from nisme_jax.io.results.files import whole
 from nisme_jax.io.traces import Column, TraceFile, TraceFormat
 from nisme_jax.model.plant import Model
 from nisme_jax.model.trace import Trace
-from nisme_jax.results.verdict import Event
+from nisme_jax.results.verdict import Anomaly, Event
 
 Columns = Mapping[str, Any]
 CELLS_AT_ONCE = 500_000
@@ -65,20 +65,30 @@ def trace_columns(trace: Trace, model: Model, style: TraceFormat) -> Columns:
         column = style.columns.get(name, Column())
         if (header := column.source or name) in table:
             raise InputError(f"Two signals share the column {header!r}. Give each its own name.")
-        table[header] = (values - column.offset) / column.scale
+        # A withheld input, whose scale is 0, is written as it was.
+        table[header] = (values - column.offset) / column.scale if column.scale else values
     return table
 
 
 def event_columns(events: Sequence[Event], trace: TraceFile) -> Columns:
     """The columns of events.csv, with times as the trace gave them."""
     columns: dict[str, Any] = {"name": [as_text(event.name) for event in events]}
-    for key, row in (("start", "first_row"), ("end", "last_row")):
-        rows = (getattr(event, row) for event in events)
-        columns[key] = np.array([trace.time_labels(row, row + 1)[0] for row in rows])
+    columns |= _time_columns(events, trace)
     for key in ("size", "peak", "probability"):
         columns[key] = np.array([getattr(event, key) for event in events], float)
     columns["alternatives"] = [as_text(", ".join(event.alternatives)) for event in events]
     return columns
+
+
+def anomaly_columns(anomalies: Sequence[Anomaly], trace: TraceFile) -> Columns:
+    """The columns of anomalies.csv, with times as the trace gave them."""
+    return {
+        **_time_columns(anomalies, trace),
+        "first_row": [anomaly.first_row for anomaly in anomalies],
+        "last_row": [anomaly.last_row for anomaly in anomalies],
+        "suspects": [as_text(", ".join(anomaly.suspects)) for anomaly in anomalies],
+        "note": [as_text(anomaly.note) for anomaly in anomalies],
+    }
 
 
 def as_text(text: str) -> str | None:
@@ -86,6 +96,16 @@ def as_text(text: str) -> str | None:
     text = text.encode(errors="replace").decode()
     risky = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
     return f"'{text}" if risky else text or None
+
+
+def _time_columns(stretches: Sequence[Event | Anomaly], trace: TraceFile) -> Columns:
+    def labels(rows: Iterable[int]) -> np.ndarray:
+        return np.array([trace.time_labels(row, row + 1)[0] for row in rows])
+
+    return {
+        "start": labels(stretch.first_row for stretch in stretches),
+        "end": labels(stretch.last_row for stretch in stretches),
+    }
 
 
 def _frame(columns: Columns) -> pl.DataFrame:

@@ -13,6 +13,7 @@ class Column:
 
     Attributes:
         source: the column's header; by default the signal's own name.
+        scale: 0 withholds an input from the model.
     """
 
     source: str | None = None
@@ -71,10 +72,10 @@ class TraceFormat:
                 f'trace.encoding {self.encoding!r} is unknown. Give a name such as "cp1251".'
             ) from None
         for name, column in self.columns.items():
-            if not (column.scale and math.isfinite(column.scale) and math.isfinite(column.offset)):
-                raise InputError(
-                    f"trace.columns.{name} needs a finite offset and a finite scale other than 0."
-                )
+            if not (math.isfinite(column.scale) and math.isfinite(column.offset)):
+                raise InputError(f"trace.columns.{name} needs a finite offset and a finite scale.")
+            if name == "time" and not column.scale:
+                raise InputError("trace.columns.time.scale is 0. Give the seconds in one unit.")
 
 
 AS_FOUND = TraceFormat()

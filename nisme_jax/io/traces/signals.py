@@ -40,6 +40,12 @@ def read_signals(
     units = [table.units[found[key]] if table.units else "" for key in keys]
     settings = [format.columns.get(key, Column()) for key in keys]
     _refuse_degrees(keys, headers, units, settings, model.angles)
+    for key, setting in zip(keys, settings, strict=True):
+        if key in model.outputs and not setting.scale:
+            raise InputError(
+                f"trace.columns.{key}.scale is 0, which would freeze this sensor. Only an input "
+                "can be withheld so: give another scale."
+            )
     numbers, times = Numbers(format, table.separator, notes), None
     for rows, columns in table.batches(list(found.values())):
         day = columns.pop() if DATE in found else None

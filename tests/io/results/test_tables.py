@@ -1,5 +1,6 @@
 import math
 import os
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -7,7 +8,7 @@ import pytest
 
 from nisme_jax.io.results.summary import summary_from_json, summary_to_json
 from nisme_jax.io.results.tables import as_text, write_table
-from nisme_jax.results.verdict import Event, Health, ModeScore, Summary
+from nisme_jax.results.verdict import Anomaly, Event, Health, ModeScore, Summary
 
 
 @pytest.mark.parametrize("name", ["[a]*.csv", "[a]*.parquet"])
@@ -44,6 +45,12 @@ def test_a_summary_is_strict_json_and_reads_back():
     event = Event("y", 0.5, 1.5, 1, 3, math.nan, 2.0, 0.9, ("z",))
     modes = (ModeScore(("y",), 0.0, left_out="why"), ModeScore((), 1.0, -3.5))
     summary = Summary("paper", 9, (event,), modes, Health(True, 0.0, 1.0, (math.nan,)), ("note",))
+    summary = replace(
+        summary,
+        anomalies=(Anomaly(2.0, 3.0, 4, 6, ("u", "x"), "A jump."),),
+        below_min_size=(event,),
+        health_without_events=Health(False, 0.5, math.nan, (0.9,)),
+    )
     text = summary_to_json(summary)
     assert "NaN" not in text and repr(summary_from_json(text)) == repr(summary)
     with pytest.raises(ValueError, match="version 2"):

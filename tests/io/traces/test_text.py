@@ -130,12 +130,21 @@ def test_an_angle_in_degrees_needs_a_scale(read):
         {"decimal": ";"},
         {"max_gap": 0},
         {"missing_inputs": "zero"},
-        {"columns": {"y": Column(scale=0)}},
+        {"columns": {"time": Column(scale=0)}},
+        {"columns": {"y": Column(scale=np.inf)}},
     ],
 )
 def test_a_bad_option_names_its_key(options):
     with pytest.raises(InputError, match=f"trace.{next(iter(options))}"):
         TraceFormat(**options)
+
+
+def test_a_scale_of_zero_withholds_an_input_but_no_sensor(read):
+    text = "time,u,y\n0,5,1\n1,6,2\n"
+    trace = read(text, inputs=["u"], columns={"u": Column(scale=0, offset=3)})[0]
+    assert (trace.inputs.tolist(), trace.outputs.tolist()) == ([[3], [3]], [[1], [2]])
+    with pytest.raises(InputError, match="y.scale is 0"):
+        read(text, columns={"y": Column(scale=0)})
 
 
 def test_a_mapping_for_an_unknown_name_gets_a_suggestion(read):
