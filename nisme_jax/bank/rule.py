@@ -88,13 +88,15 @@ class PaperRule:
         return np.array([floor if mode in window else -1.0 for mode in self.modes])
 
     def _begin(self, runner: BankRun) -> Ledger:
+        tally = health.empty_tally(len(self.problem.model.outputs))
+        time, mean = self.recording.window(0, 1).time, np.asarray(self.problem.initial.mean)
         return Ledger(
             position=runner.start(share=self.options.gains == "auto" and len(self.windows) == 1),
             pending=None,
             verdicts=np.zeros((2, len(self.problem.channels))),
             scores=np.zeros((4, len(self.modes))),
             stretches=events.no_stretches(),
-            tally=health.empty_tally(len(self.problem.model.outputs)),
+            tally=health.add_states(tally, time, mean[None]),
         )
 
     def _record(self, ledger: Ledger, first: int, chosen: Chosen) -> tuple[Ledger, Estimates]:
@@ -131,13 +133,14 @@ class PaperRule:
         ]
         innovation = np.where(np.isnan(trace.outputs[1:]), np.nan, evidence.innovation)
         quiet = ~stepped.active[:, :p].any(1)
+        tally = health.add_states(ledger.tally, stepped.time, stepped.state)
         ledger = ledger._replace(
             pending=Estimates(*(column[-1:] for column in rows)),
             verdicts=np.stack([active[-1, :p], past[2][-1, :p]]),
             scores=ledger.scores + scores,
             stretches=events.add_stretches(ledger.stretches, first - 1, finished),
             tally=health.add_rows(
-                ledger.tally, stepped.time, evidence.chi2, evidence.dof, innovation, quiet
+                tally, stepped.time, evidence.chi2, evidence.dof, innovation, quiet
             ),
         )
         return ledger, finished
@@ -199,6 +202,11 @@ class PaperRule:
             notes.append(
                 f"decision.floor = {self.options.floor:g} is too high for {len(self.windows[0])} "
                 "modes: the mode estimator has almost no memory. Keep it far below 1 / modes."
+            )
+        if self.problem.mismatch:
+            notes.append(
+                "The paper's rule does not use [mismatch], so the model's known errors may be "
+                'taken for attacks. decision.rule = "persistent" allows for them.'
             )
         found = events.as_events(ledger.stretches, target_names(self.problem))
         return Summary("paper", steps + 1, found, scores, verdict, tuple(notes))

@@ -8,7 +8,7 @@ import numpy as np
 
 from nisme_jax.errors import InputError
 
-VERSION = 1
+VERSION = 2
 
 
 def pack(progress: Any) -> dict[str, np.ndarray]:
@@ -35,7 +35,7 @@ def unpack(arrays: Mapping[str, np.ndarray], types: Iterable[type]) -> Any:
     if described["version"] != VERSION:
         raise InputError(
             f"the checkpoint has version {described['version']}, and this release reads version "
-            f"{VERSION}. Upgrade nisme-jax, or delete the checkpoint to start again."
+            f"{VERSION}. Delete the checkpoint, or pass --fresh, to start again."
         )
 
     def build(node: Any) -> Any:

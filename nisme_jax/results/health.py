@@ -5,10 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from nisme_jax.results.verdict import Health
+from nisme_jax.errors import InputError
+from nisme_jax.results.verdict import Health, Summary
 
 _DECADES, _BINS = 12, 4800
 _WINDOW = 32
+FEW_EMPTY_ROWS = 5
+"""This many rows with no state may be one restart after a wild sample; more are a misfit."""
+_EMPTY = "The states are empty"
 
 
 class Tally(NamedTuple):
@@ -20,6 +24,8 @@ class Tally(NamedTuple):
         lost: rows in windows that are mostly far beyond it; `lost_from` is the first such time.
         last: each output's latest innovation on a quiet row, else NaN.
         moments: for each output: pairs of successive innovations, their products, their squares.
+        rows, empty: rows given to `add_states`, and those with no state; `empty_from` is the first
+            such time.
     """
 
     sizes: np.ndarray
@@ -29,6 +35,9 @@ class Tally(NamedTuple):
     beyond: int = 0
     lost: int = 0
     lost_from: float | None = None
+    rows: int = 0
+    empty: int = 0
+    empty_from: float | None = None
 
 
 def empty_tally(outputs: int) -> Tally:
@@ -63,7 +72,7 @@ def add_rows(
     paired = np.isfinite(values[1:] + held[:-1])
     now, before = (np.where(paired, v, 0.0) for v in (values[1:], held[:-1]))
     moments = [paired.sum(0), (now * before).sum(0), (now**2 + before**2).sum(0) / 2]
-    return Tally(
+    return tally._replace(
         sizes=tally.sizes + np.histogram(ratio, _BINS, (-_DECADES, _DECADES))[0],
         last=held[-1],
         moments=tally.moments + moments,
@@ -74,8 +83,21 @@ def add_rows(
     )
 
 
+def add_states(tally: Tally, time: np.ndarray, state: np.ndarray) -> Tally:
+    """Count the rows on which `state`, of shape (rows, states), is not finite."""
+    empty = ~np.isfinite(state).all(1)
+    first = float(time[empty.argmax()]) if empty.any() else None
+    return tally._replace(
+        rows=tally.rows + len(time),
+        empty=tally.empty + int(empty.sum()),
+        empty_from=first if tally.empty_from is None else tally.empty_from,
+    )
+
+
 def judge(tally: Tally) -> tuple[Health, list[str]]:
-    """The verdict, and warnings for the user."""
+    """The verdict, and warnings for the user. Raises `InputError` if most states are empty."""
+    if tally.empty > tally.rows / 2:
+        raise InputError(_empty_states(tally))
     pairs, products, squares = tally.moments
     usable = (pairs >= 20) & (squares > 0)
     correlation = np.where(usable, products / np.where(usable, squares, 1), np.nan)
@@ -83,13 +105,14 @@ def judge(tally: Tally) -> tuple[Health, list[str]]:
     size = 10 ** ((2 * middle / _BINS - 1) * _DECADES) if tally.judged else np.nan
     unexplained = tally.beyond / max(tally.judged, 1)
     fits = unexplained < 0.25 and tally.lost <= 0.05 * tally.judged
-    notes = []
+    notes = [_empty_states(tally)] if tally.empty else []
     if not fits or tally.lost > 4 * _WINDOW:
-        since = "" if tally.lost_from is None else f", first near time {tally.lost_from:g}"
+        since = "" if tally.lost_from is None else f", first near time {tally.lost_from:.13g}"
         notes.append(
             f"No mode fits the data on {unexplained:.0%} of the rows{since}. The verdict there "
-            "cannot be trusted: the model or its noise is wrong, or the attack is on a channel "
-            "that the config does not list. Run `nisme tune` on a clean recording, or add channels."
+            "cannot be trusted: the model or its noise is wrong, or something acts on the plant "
+            "that no listed channel explains. Run `nisme tune` on a clean recording, or add the "
+            "channel that is missing."
         )
     if size < 0.1 and tally.judged >= 20:
         notes.append(
@@ -98,4 +121,19 @@ def judge(tally: Tally) -> tuple[Health, list[str]]:
         )
     if not tally.judged:
         notes.append("No row has a spare sensor, so the model's fit could not be tested.")
+    fits = fits and tally.empty <= FEW_EMPTY_ROWS
     return Health(fits, unexplained, float(size), tuple(correlation.tolist())), notes
+
+
+def has_empty_states(summary: Summary) -> bool:
+    """Whether `judge` warned of rows with no state."""
+    return any(note.startswith(_EMPTY) for note in summary.notes)
+
+
+def _empty_states(tally: Tally) -> str:
+    return (
+        f"{_EMPTY} on {tally.empty:,} of {tally.rows:,} rows, first at time "
+        f"{tally.empty_from:.13g}: the model gave NaN or overflowed at the estimated state, so no "
+        "attack can be seen there. Keep roots, logarithms and divisions in range, as in "
+        "jnp.sqrt(jnp.maximum(x, 1e-9)), and check initial.mean and the trace at that time."
+    )
