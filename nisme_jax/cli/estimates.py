@@ -3,17 +3,16 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from nisme_jax.cli.console import number, print_table, printable, progress, say
+from nisme_jax.cli.console import print_table, printable, progress, say
+from nisme_jax.cli.verdicts import BATCH_HEADER, batch_cells, print_verdict
 from nisme_jax.errors import InputError
 from nisme_jax.io.config import Config
 from nisme_jax.model.problem import target_names
-from nisme_jax.results.verdict import Progress, Summary
-from nisme_jax.runs.batch import INDEX_TABLE, Outcome, attacked, attempt, plan, write_index
+from nisme_jax.results.verdict import Progress
+from nisme_jax.runs.batch import INDEX_TABLE, Outcome, attempt, plan, write_index
 from nisme_jax.runs.cluster import run_on_cluster
 from nisme_jax.runs.job import run_job
 from nisme_jax.runs.publish import REPORT, Job
-
-MAX_EVENTS = 12
 
 
 def estimate_one(config: Config, job: Job, scheduler: str | None) -> int:
@@ -24,7 +23,7 @@ def estimate_one(config: Config, job: Job, scheduler: str | None) -> int:
             outcome = Outcome("done", run_job(config, job, progress=advance, tell=say))
     _remark(outcome, "")
     if outcome.summary:
-        _print_events(outcome.summary, searched=bool(target_names(config.problem)))
+        print_verdict(outcome.summary, searched=bool(target_names(config.problem)))
         report = f" Open {job.folder / REPORT}" if job.report else ""
         print(printable(f"Results are in {job.folder}.{report}"))
     return _status([outcome])
@@ -49,7 +48,7 @@ def estimate_batch(config: Config, traces: Sequence[Path], like: Job, scheduler:
     outcomes = [ended[index] for index in range(len(jobs))]
     write_index(like.folder, jobs, outcomes)
     rows = [[str(job.trace), *_verdict(ended[index])] for index, job in enumerate(jobs)]
-    print_table(["trace", "events", "attacked"], rows)
+    print_table(["trace", *BATCH_HEADER], rows)
     done = sum(outcome.status == "done" for outcome in outcomes)
     print(printable(f"{done} of {len(jobs)} traces are done. See {like.folder / INDEX_TABLE}"))
     return _status(outcomes)
@@ -77,39 +76,9 @@ def _remark(outcome: Outcome, place: str) -> None:
 
 
 def _verdict(outcome: Outcome) -> list[str]:
-    if outcome.summary is None:
-        return ["", f"({outcome.status})"]
-    names = attacked(outcome.summary)
-    shown = ", ".join(names[:6] + ["..."] * (len(names) > 6))
-    doubt = "" if outcome.summary.health.fits else " (the model does not fit)"
-    return [str(len(outcome.summary.events)), (shown + doubt).strip()]
+    return batch_cells(outcome.summary) if outcome.summary else ["", f"({outcome.status})", ""]
 
 
 def _status(outcomes: Sequence[Outcome]) -> int:
     statuses = {outcome.status for outcome in outcomes}
     return 1 if "failed" in statuses else 2 if "refused" in statuses else 0
-
-
-def _print_events(summary: Summary, searched: bool) -> None:
-    events = summary.events
-    if not summary.health.fits:
-        print("No mode fits this recording, so do not rely on what follows.")
-    if not searched:
-        print("No attack was looked for: the config has no [[attack]] table and no switch.")
-        return
-    if not events:
-        print(f"No attack was found in {summary.rows:,} rows.")
-        return
-    longest = sorted(events, key=lambda event: event.first_row - event.last_row)[:MAX_EVENTS]
-    rows = [
-        [
-            " or ".join((event.name, *event.alternatives)),
-            *(number(time, 13) for time in (round(event.start, 6), round(event.end, 6))),
-            number(event.size),
-            number(event.probability, 3),
-        ]
-        for event in sorted(longest, key=lambda event: event.first_row)
-    ]
-    print_table(["attacked", "start (s)", "end (s)", "size", "probability"], rows)
-    if len(events) > len(longest):
-        print(f"These are the longest of {len(events):,} events; events.csv has them all.")

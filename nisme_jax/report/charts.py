@@ -10,17 +10,20 @@ from nisme_jax.model.channels import wire
 from nisme_jax.model.problem import target_names
 from nisme_jax.report.axes import TimeAxis, value_range
 from nisme_jax.report.digest import Digest
-from nisme_jax.results.verdict import Summary
+from nisme_jax.results.verdict import Anomaly, Summary
 
 MAX_LANES, MAX_PANELS, MAX_BARS = 40, 12, 8
 USUAL_PANELS = 4
 """Quiet signals are added only to bring a plot up to this many panels."""
 COLOURS = {
     "attack": "#d1432b",
+    "anomaly": "#7b3fb5",
     "estimate": "#1769c2",
     "measured": "#e39a2d",
     "truth": "#1c2430",
 }
+MARKS = {"attack": "event", "anomaly": "anomaly"}
+"""What a lane's colour stands for."""
 
 Names = Sequence[str] | None
 
@@ -48,19 +51,23 @@ class Panel(NamedTuple):
 
 
 class Lane(NamedTuple):
-    """When one channel or switch is active, as (start, end) pairs.
+    """When one channel or switch is active, or there is an anomaly, as (start, end) pairs.
 
     `found` has the bins with any active row, `mostly` those where at least half are.
+    `colour` is a key of `MARKS`.
     """
 
     name: str
     found: np.ndarray
     mostly: np.ndarray
     truth: np.ndarray | None
+    colour: str = "attack"
 
 
-def timeline(digest: Digest, axis: TimeAxis, names: Names = None) -> list[Lane]:
-    """A lane for each channel and switch; if they are too many, for the most active."""
+def timeline(
+    digest: Digest, axis: TimeAxis, anomalies: Sequence[Anomaly], names: Names = None
+) -> list[Lane]:
+    """A lane for each channel and switch, or the most active of many; then one for anomalies."""
     targets, rows = target_names(digest.problem), digest.active_rows()
     share, true = digest.bins["active"].mean, digest.bins.get("true_active")
     lanes = []
@@ -68,6 +75,11 @@ def timeline(digest: Digest, axis: TimeAxis, names: Names = None) -> list[Lane]:
         truth = axis.spans(true.high[:, i] > 0) if true and true.count[:, i].any() else None
         found, mostly = axis.spans(share[:, i] > 0), axis.spans(share[:, i] >= 0.5)
         lanes.append(Lane(targets[i], found, mostly, truth))
+    if anomalies:
+        marked = np.zeros(len(axis.middle), bool)
+        for anomaly in anomalies:
+            marked[digest.bin_of(anomaly.first_row) : digest.bin_of(anomaly.last_row) + 1] = True
+        lanes.append(Lane("anomalies", axis.spans(marked), axis.spans(marked), None, "anomaly"))
     return lanes
 
 

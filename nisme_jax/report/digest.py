@@ -93,6 +93,10 @@ class Digest:
             quiet = ~block.active.any(axis=1)
             self.quiet_samples += np.isfinite(trace.outputs[quiet]).sum(axis=0)
 
+    def bin_of(self, row: Any) -> Any:
+        """The bin that holds a row, or each of an array of rows."""
+        return row * min(BINS, self.rows) // self.rows
+
     def unsampled_outputs(self) -> list[str]:
         """The outputs that have no sample on any row."""
         counts = self.bins["measured"].count.sum(axis=0)
@@ -128,7 +132,7 @@ class Digest:
 
     def _bin(self, quantities: dict[str, Any]) -> None:
         count, total = len(quantities["time"]), min(BINS, self.rows)
-        bins = np.arange(self.rows_added, self.rows_added + count) * total // self.rows
+        bins = self.bin_of(np.arange(self.rows_added, self.rows_added + count))
         for key, values in quantities.items():
             if key not in self.bins:
                 self.bins[key] = Bins(total, values.shape[1])

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from nisme_jax.report.axes import TimeAxis, outline, ticks
-from nisme_jax.report.charts import COLOURS, Lane, Panel, Series
+from nisme_jax.report.charts import COLOURS, MARKS, Lane, Panel, Series
 
 _AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 _LEGEND: dict[str, Any] = {
@@ -37,15 +37,16 @@ def lanes(chart: Sequence[Lane], axis: TimeAxis) -> Figure:
     (axes,) = _stack([0.6 + 0.3 * max(len(chart), 1)])
     for row, lane in enumerate(chart):
         for spans, top, height, colour, alpha in (
-            (lane.found, -0.35, 0.5, "attack", 0.45),
-            (lane.mostly, -0.35, 0.5, "attack", 1.0),
+            (lane.found, -0.35, 0.5, lane.colour, 0.45),
+            (lane.mostly, -0.35, 0.5, lane.colour, 1.0),
             (lane.truth, 0.24, 0.1, "truth", 1.0),
         ):
             boxes = [] if spans is None else [(start, end - start) for start, end in spans]
             axes.broken_barh(boxes, (row + top, height), color=COLOURS[colour], alpha=alpha, lw=0.8)
     _name_rows(axes, [lane.name for lane in chart])
     axes.set(xlim=axis.limits, xlabel=axis.label)
-    keys = [Patch(color=COLOURS["attack"], label="attack found")]
+    colours = dict.fromkeys(lane.colour for lane in chart)
+    keys = [Patch(color=COLOURS[colour], label=MARKS[colour]) for colour in colours]
     if any(lane.truth is not None for lane in chart):
         keys.append(Patch(color=COLOURS["truth"], label="truth"))
     axes.legend(handles=keys, **_LEGEND)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 from nisme_jax.report.digest import Digest
 from nisme_jax.report.phrases import count, listing, number, share
 from nisme_jax.report.words import MANY_UNEXPLAINED
-from nisme_jax.results.verdict import Summary
+from nisme_jax.results.health import has_empty_states
+from nisme_jax.results.verdict import Health, Summary
 
 SIZE_FACTOR = 2.0
 """Innovations are of the right size if their χ² is within this factor of the noise's."""
@@ -32,13 +33,36 @@ def checks(digest: Digest, summary: Summary) -> list[Check]:
     return found
 
 
+def comparison(summary: Summary) -> list[tuple[str, ...]]:
+    """Each measure's name, and its value with and without the events; none with no event."""
+    if summary.health_without_events is None or not summary.events:
+        return []
+    names = (
+        "Rows explained",
+        "Variance of the innovations; 1 is as predicted",
+        "Strongest autocorrelation; 0 is white",
+    )
+    sides = map(_measures, (summary.health, summary.health_without_events))
+    return list(zip(names, *sides, strict=True))
+
+
+def _measures(health: Health) -> tuple[str, str, str]:
+    known = [rho for rho in health.autocorrelation if math.isfinite(rho)]
+    strongest = f"{max(known, key=abs):.2f}" if known else "unknown"
+    return share(1 - health.unexplained), number(health.innovation_size), strongest
+
+
 def _fit(summary: Summary) -> Check:
     health, question = summary.health, "Does the model fit?"
     rows = f"{share(health.unexplained)} of the rows fit no mode; noise alone leaves about 0.1%."
+    if has_empty_states(summary):
+        answer = "Not everywhere: it gave no state on some rows."
+        return Check(question, answer, "The warning above gives the time, the cause and the cure.")
     if not health.fits:
         advice = (
             "Check the model's equations, the units of the trace and the initial state. If they "
-            "are right, fit the noise with nisme tune, or add the attack channel that is missing."
+            "are right, run nisme tune on a clean recording, to learn the noise and how the model "
+            "errs, or add the attack channel that is missing."
         )
         return Check(question, f"No. {rows}", advice)
     if math.isnan(health.innovation_size):
@@ -76,7 +100,8 @@ def _whiteness(digest: Digest, summary: Summary) -> Check:
         return Check(question, f"Yes. {largest}")
     advice = (
         "The model misses some dynamics, a bias or a sensor's filtering, so probabilities and "
-        "bands may be too confident. Add what is missing, or fit the noise with nisme tune."
+        "bands may be too confident. Add what is missing, or run nisme tune on a clean recording: "
+        "it learns coloured noise, biases and disturbances, which the persistent rule allows for."
     )
     return Check(question, f"Not for {listing(coloured, 5)}. {largest}", advice)
 

@@ -10,7 +10,7 @@ from urllib.parse import quote
 import jinja2
 
 from nisme_jax.model.problem import target_names
-from nisme_jax.report import charts, health, phrases, svg, words
+from nisme_jax.report import certainty, charts, health, phrases, svg, words
 from nisme_jax.report.axes import TimeAxis, ticks
 from nisme_jax.report.digest import Digest
 from nisme_jax.results.verdict import Summary
@@ -57,7 +57,7 @@ def render_report(
         return axis.text(time)
 
     targets, activity = target_names(problem), digest.active_rows()
-    notable = sorted(summary.events, key=lambda e: (not e.alternatives, -words.length(e)))
+    notable = sorted(summary.events, key=lambda e: (not e.alternatives, -certainty.length(e)))
     scored = [i for i in range(len(targets)) if digest.score.scored[i]]
     return _render(
         "report.html",
@@ -68,13 +68,16 @@ def render_report(
         axis=axis,
         clock=clock,
         targets=targets,
-        headline=words.headline(summary) if targets or not summary.health.fits else _NO_TARGETS,
+        headline=words.headline(summary, searched=bool(targets)),
         findings=words.findings(problem, summary, clock),
         events=sorted(notable[:MAX_EVENTS], key=lambda event: event.start),
+        anomalies=words.longest(summary.anomalies, MAX_FINDINGS),
+        below_min_size=words.longest(summary.below_min_size, MAX_FINDINGS),
         scored=scored,
         scores=sorted(sorted(scored, key=lambda i: -activity[targets[i]])[: charts.MAX_LANES]),
         troubled=[m for m in summary.modes if m.left_out or m.diverged_rows or m.blind_rows],
         checks=health.checks(digest, summary),
+        comparison=health.comparison(summary),
     )
 
 
@@ -88,13 +91,6 @@ def render_index(entries: Iterable[IndexEntry], title: str = "Batch") -> str:
         rows.append((entry, link, verdict))
     tones = Counter(verdict.tone for *_, verdict in rows)
     return _render("index.html", title=title, rows=rows, tones=tones)
-
-
-_NO_TARGETS = words.Headline(
-    "doubt",
-    "No attack was looked for",
-    "The model has no attack channel and no switch, so only its state was estimated.",
-)
 
 
 def _render(template: str, **values: Any) -> str:
@@ -115,7 +111,9 @@ def _environment() -> jinja2.Environment:
         charts=charts,
         svg=svg,
         say=phrases,
-        length=words.length,
+        length=certainty.length,
+        verdict_on=certainty.verdict,
+        words=words,
         ticks=ticks,
         MAX_FINDINGS=MAX_FINDINGS,
         MAX_MODES=MAX_MODES,

@@ -10,6 +10,16 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 1e3 <= abs(value) + 0.5 < 1e7 else f"{value + 0.0:.3g}"
 
 
+def seconds(time: float) -> str:
+    """A time to the microsecond, with the digits that an epoch needs."""
+    return f"{round(time, 6):.13g}"
+
+
+def period(start: str, end: str) -> str:
+    """Two times that are text already; one row is a moment."""
+    return f"at {start}" if start == end else f"{start} to {end}"
+
+
 def share(value: float) -> str:
     """A percentage that is never rounded to none or all."""
     if not math.isfinite(value):
@@ -20,7 +30,9 @@ def share(value: float) -> str:
 
 
 def chance(probability: float) -> str:
-    """A probability, which is never quite certain."""
+    """A probability, which is never quite certain, and never rounded up past a level's edge."""
+    if 0.001 < probability <= 0.999:
+        probability = math.floor(round(1000 * probability, 9)) / 1000
     return share(min(probability, 0.9999))
 
 

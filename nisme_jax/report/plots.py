@@ -21,9 +21,9 @@ if TYPE_CHECKING:
 
 
 def plot_timeline(result: "Result", truth: Truth | None = None, *, names: Names = None) -> "Figure":
-    """When each channel and switch was attacked."""
+    """When each channel and switch was attacked, and when there was an anomaly."""
     digest, axis = _digest(result, truth)
-    return _figures().lanes(charts.timeline(digest, axis, names), axis)
+    return _figures().lanes(charts.timeline(digest, axis, result.summary.anomalies, names), axis)
 
 
 def plot_attacks(result: "Result", truth: Truth | None = None, *, names: Names = None) -> "Figure":

@@ -2,25 +2,27 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from nisme_jax.model.problem import Problem
-from nisme_jax.report.phrases import chance, count, listing, number, share
-from nisme_jax.results.verdict import Event, Summary
+from nisme_jax.report import certainty
+from nisme_jax.report.certainty import BRIEF, BRIEF_ROWS, length
+from nisme_jax.report.phrases import chance, count, listing, number, period, seconds, share
+from nisme_jax.results.health import has_empty_states
+from nisme_jax.results.verdict import Anomaly, Event, Summary
 
-SURE = 0.9
-"""An event less probable than this is only a possible attack."""
-BRIEF_ROWS = 10
-"""Under the paper's rule, noise and jolts make events of up to about this many rows."""
 MANY_UNEXPLAINED = 0.02
+ANOMALY = "Something is wrong, but no listed channel can be named"
+BELOW_MIN_SIZE = "Seen, but under its channel's min_size and so not counted as an attack"
 _LEADING = 8
 
+Stretch = TypeVar("Stretch", Event, Anomaly)
 Clock = Callable[[float, int], str]
 """From a row's time and number to its time as text."""
 
 
 class Headline(NamedTuple):
-    """`tone` is `"attack"`, `"doubt"` or `"clear"`."""
+    """`tone` is `"attack"`, `"suspect"` (a less sure finding), `"doubt"` or `"clear"`."""
 
     tone: str
     title: str
@@ -28,7 +30,7 @@ class Headline(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """What was found on one channel or switch."""
+    """What was found on one channel or switch, at one level of certainty."""
 
     name: str
     kind: str
@@ -38,28 +40,41 @@ class Finding(NamedTuple):
     alternatives: str
 
 
-def headline(summary: Summary) -> Headline:
-    """The answer to "was it attacked?", no surer than the model's health allows."""
-    health, events = summary.health, summary.events
+def headline(summary: Summary, *, searched: bool = True) -> Headline:
+    """The answer to "was it attacked?", no surer than the model's health allows.
+
+    `searched` is False for a model with no attack channel and no switch.
+    """
+    health = summary.health
     unexplained = f"{share(health.unexplained)} of the rows fit no mode"
     if not health.fits:
-        flagged = f" The events on {_where(events)} may be model error too." if events else ""
+        return _misfit(summary, unexplained)
+    if any(level != BRIEF for level in certainty.by_level(summary)):
+        return _alarm(summary)
+    if summary.anomalies:
+        return Headline("suspect", ANOMALY, _anomalies(summary))
+    if summary.events:
+        return _alarm(summary)
+    if has_empty_states(summary):
         return Headline(
             "doubt",
-            "No verdict: the model does not fit this recording",
-            f"{unexplained}. Either the model or its noise is wrong, or something acts on the "
-            f"plant that it has no channel for, which may be an attack.{flagged}",
+            "No verdict on a few rows: their states are empty",
+            "Nothing was found on the other rows. The warning gives the time and the cause.",
         )
-    if events:
-        return _alarm(summary)
+    if not searched:
+        return Headline(
+            "doubt",
+            "No attack was looked for",
+            "The model has no attack channel and no switch, so only its state was estimated.",
+        )
     if math.isnan(health.innovation_size):
         return Headline("doubt", "No verdict: too few samples", "No row could test the model.")
     if health.unexplained > MANY_UNEXPLAINED:
         return Headline(
             "doubt",
             "No attack found, but some rows are unexplained",
-            f"{unexplained}. That can be heavy-tailed noise, model error, or an attack that the "
-            "model has no channel for.",
+            f"{unexplained}. That can be heavy-tailed noise, model error, or an attack too brief "
+            "or too odd to be named.",
         )
     if left_out := sum(mode.left_out is not None for mode in summary.modes):
         return Headline(
@@ -72,31 +87,60 @@ def headline(summary: Summary) -> Headline:
         "No attack found",
         f"The model explains {share(1 - health.unexplained)} of the rows without one. An attack "
         "that is lost in the noise, or that mimics the plant, cannot be ruled out."
+        + (" Something under min_size was seen." if summary.below_min_size else "")
         + (" Read the warnings below." if summary.notes else ""),
     )
 
 
 def findings(problem: Problem, summary: Summary, clock: Clock) -> list[Finding]:
-    """One for each channel or switch with an event; those with only brief alarms come last."""
+    """The surest first. A name's brief alarms get a line only if it has no other."""
     kinds = dict.fromkeys(problem.model.switches, "switch")
     for c in problem.channels:
         kinds[c.name] = "sensor" if c.sensor else "actuator" if c.actuator else "channel"
-    lasting, found = _by_name(_lasting(summary)), []
-    groups = _by_name(summary.events)
-    for name, events in (lasting | {n: e for n, e in groups.items() if n not in lasting}).items():
-        every = groups[name]
-        when = _when(events, clock)
-        if brief := len(every) - len(events):
-            when += f"; also {count(brief, 'brief alarm')}"
-        certainty = chance(_mean(events, "probability")) if name in lasting else "may be noise"
-        certainty = certainty if summary.health.fits else "not to be trusted"
-        size = "switched" if kinds[name] == "switch" else _size(events)
-        found.append(Finding(name, kinds[name], when, size, certainty, _alternatives(every)))
+    levels, surest, found = certainty.by_level(summary), certainty.by_name(summary), []
+    alarms = _by_name(levels.get(BRIEF, []))
+    for level, group in levels.items():
+        for name, events in _by_name(group).items():
+            if level == BRIEF and surest[name] != BRIEF:
+                continue
+            when, sure = _when(events, clock), certainty.verdict(events[0], summary)
+            brief = alarms.get(name, []) if level == surest[name] != BRIEF else []
+            if brief:
+                when += f"; also {count(len(brief), 'brief alarm')}"
+            if level != BRIEF and summary.health.fits:
+                sure += f" ({chance(_mean(events, 'probability'))})"
+            size = "switched" if kinds[name] == "switch" else _size(events)
+            others = _alternatives([*events, *brief])
+            found.append(Finding(name, kinds[name], when, size, sure, others))
     return found
 
 
-def length(event: Event) -> int:
-    return event.last_row - event.first_row + 1
+def anomaly_line(anomaly: Anomaly) -> str:
+    """When it was and what is suspected, where there is no time axis to go by."""
+    when = period(f"{seconds(anomaly.start)} s", f"{seconds(anomaly.end)} s")
+    return f"Anomaly, {when}. Suspects: {listing(anomaly.suspects, 6, 'or') or 'none'}."
+
+
+def suspects(summary: Summary) -> list[str]:
+    """Each anomaly's likeliest suspect, once."""
+    return list(dict.fromkeys(name for found in summary.anomalies for name in found.suspects[:1]))
+
+
+def leaning(summary: Summary) -> str:
+    """How much the model's fit rests on the events; empty if there is nothing to compare."""
+    alone = summary.health_without_events
+    if alone is None or not summary.events:
+        return ""
+    return (
+        f"The model explains {share(1 - summary.health.unexplained)} of the rows with the events "
+        f"found, and {share(1 - alone.unexplained)} without them. The gap shows how much the "
+        "verdict leans on them."
+    )
+
+
+def longest(stretches: Sequence[Stretch], most: int) -> list[Stretch]:
+    """At most `most` of them, in the order of their starts."""
+    return sorted(sorted(stretches, key=length, reverse=True)[:most], key=lambda s: s.first_row)
 
 
 def _by_name(events: Sequence[Event]) -> dict[str, list[Event]]:
@@ -118,37 +162,57 @@ def _alternatives(events: Sequence[Event]) -> str:
     return listing(names, 20, "or")
 
 
-def _lasting(summary: Summary) -> list[Event]:
-    return [e for e in summary.events if summary.rule != "paper" or length(e) > BRIEF_ROWS]
+def _misfit(summary: Summary, unexplained: str) -> Headline:
+    title = "No verdict: the model does not fit this recording"
+    detail = [
+        f"{unexplained}. Either the model or its noise is wrong, or something acts on the plant "
+        "that no listed channel explains, which may be an attack."
+    ]
+    if has_empty_states(summary):
+        title = "No verdict: the model gave no state on some rows"
+        detail = [f"{unexplained}. The warning gives the time and the cause."]
+    if summary.events:
+        detail.append(f"The events on {_where(summary.events)} may be model error too.")
+    if summary.anomalies:
+        detail.append(_anomalies(summary))
+    return Headline("doubt", title, " ".join(detail))
+
+
+def _anomalies(summary: Summary) -> str:
+    amount, names = len(summary.anomalies), suspects(summary)
+    found = f"{amount:,} {'anomaly' if amount == 1 else 'anomalies'}"
+    look = f" Look first at {listing(names)}." if names else ""
+    return f"{found}: an attack, a fault or something that the model lacks.{look}"
 
 
 def _alarm(summary: Summary) -> Headline:
-    events, lasting = summary.events, _lasting(summary)
-    sure = [event for event in lasting if event.probability >= SURE]
+    events, levels = summary.events, certainty.by_level(summary)
+    best, surest = next(iter(levels)), certainty.by_name(summary)
     detail = [f"{count(len(events), 'event')} in {count(summary.rows, 'row')}."]
-    if sure and (unsure := set(_by_name(lasting)) - set(_by_name(sure))):
-        detail.append(f"Less surely, also on {_where([e for e in lasting if e.name in unsure])}.")
+    for level, group in levels.items():
+        first_here = [event for event in group if surest[event.name] == level]
+        if first_here and level not in (best, BRIEF):
+            detail.append(f"Also {level.verdict}: {_where(first_here)}.")
+    if summary.anomalies:
+        detail.append(f"Also {_anomalies(summary)}")
     if others := _alternatives(events):
         detail.append(f"The place is in doubt: an attack on {others} fits as well.")
-    if brief := len(events) - len(lasting):
+    if brief := len(levels.get(BRIEF, [])):
         detail.append(
             f"Brief alarms ({brief:,}, of at most {BRIEF_ROWS} rows) may be noise, or a short or "
             "weak attack: the paper's rule judges each row alone. The persistent rule is surer."
         )
-    if sure:
-        return Headline("attack", f"Attack found on {_where(sure)}", " ".join(detail))
-    title = "Possible attack on" if lasting else "Only brief alarms, on"
-    return Headline("doubt", f"{title} {_where(lasting or events)}", " ".join(detail))
+    return Headline(best.tone, f"{best.title} {_where(levels[best])}", " ".join(detail))
 
 
 def _when(events: Sequence[Event], clock: Clock) -> str:
-    def period(first: Event, last: Event) -> str:
-        return f"{clock(first.start, first.first_row)} to {clock(last.end, last.last_row)}"
+    def span(first: Event, last: Event) -> str:
+        return period(clock(first.start, first.first_row), clock(last.end, last.last_row))
 
     events = sorted(events, key=lambda event: event.start)
     if len(events) <= 3:
-        return listing(period(event, event) for event in events)
-    return f"{len(events):,} times from {period(events[0], events[-1])}"
+        return listing(span(event, event) for event in events)
+    return f"{len(events):,} times from {span(events[0], events[-1])}"
 
 
 def _size(events: Sequence[Event]) -> str:

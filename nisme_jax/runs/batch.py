@@ -13,6 +13,7 @@ from nisme_jax.io.config import Config
 from nisme_jax.io.results.files import check_outputs, make_folder, write_whole
 from nisme_jax.io.results.tables import as_text, truth_path, write_table
 from nisme_jax.report.page import IndexEntry, render_index
+from nisme_jax.report.words import suspects
 from nisme_jax.results.verdict import Progress, Summary
 from nisme_jax.runs.job import run_job
 from nisme_jax.runs.publish import REPORT, Job
@@ -104,10 +105,12 @@ def write_index(folder: Path, jobs: Sequence[Job], outcomes: Sequence[Outcome]) 
         "status": [outcome.status for outcome in outcomes],
         "rows": verdicts(lambda summary: summary.rows),
         "events": verdicts(lambda summary: len(summary.events)),
-        "attacked": verdicts(lambda summary: as_text(", ".join(attacked(summary)))),
+        "attacked": verdicts(lambda summary: as_text(", ".join(_attacked(summary)))),
         "fits": verdicts(lambda summary: int(summary.health.fits)),
         "warnings": verdicts(lambda summary: len(summary.notes)),
         "error": [as_text(outcome.error or "") for outcome in outcomes],
+        "anomalies": verdicts(lambda summary: len(summary.anomalies)),
+        "suspects": verdicts(lambda summary: as_text(", ".join(suspects(summary)))),
     }
     write_table(folder / INDEX_TABLE, [table])
     if jobs[0].report:
@@ -123,5 +126,5 @@ def write_index(folder: Path, jobs: Sequence[Job], outcomes: Sequence[Outcome]) 
         write_whole(folder / INDEX_PAGE, render_index(entries))
 
 
-def attacked(summary: Summary) -> list[str]:
+def _attacked(summary: Summary) -> list[str]:
     return list(dict.fromkeys(event.name for event in summary.events))

@@ -11,7 +11,7 @@ from urllib.parse import unquote
 import pytest
 
 from nisme_jax.report.page import IndexEntry, render_index, render_report
-from nisme_jax.results.verdict import ModeScore
+from nisme_jax.results.verdict import Anomaly, ModeScore
 
 BROWSER = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "chrome"])), None)
 pytestmark = pytest.mark.skipif(BROWSER is None, reason="Chromium is not on PATH")
@@ -52,6 +52,9 @@ def test_pages_draw_offline_fit_a_phone_and_show_names_as_text(make_run, awkward
         events=tuple(replace(event, alternatives=names[:2]) for event in run.summary.events),
         modes=(ModeScore(names, 1.0), ModeScore(names[:1], 0.0, left_out=markup)),
         notes=(markup,),
+        anomalies=(Anomaly(12.0, 14.9, 120, 149, names, markup),),
+        below_min_size=run.summary.events,
+        health_without_events=run.summary.health,
     )
     digest = run.digest({f"attack.{names[0]}": run.estimates.attack[:, 0]})
     entries = [IndexEntry(name, name, summary) for name in names] + [IndexEntry("x", error=markup)]
@@ -72,6 +75,6 @@ def test_pages_draw_offline_fit_a_phone_and_show_names_as_text(make_run, awkward
         assert (page["foreign"], page["fetched"], page["overflow"]) == (0, 0, 0)
         assert all(name in page["text"] for name in names)
     for page in (wide, narrow):
-        assert page["lanes"] == [[name, name] for name in names]
+        assert page["lanes"] == [[name, name] for name in (*names, "anomalies")]
         assert len(page["curves"]) > 4 * len(names) and min(page["curves"]) > 0.98
         assert page["mark"] == pytest.approx([0.25, 0.5], abs=0.01)

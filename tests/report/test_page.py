@@ -28,7 +28,9 @@ def title(page):
 def test_the_page_opens_with_whether_where_when_how_much_and_how_sure(make_run):
     page = make_run().page()
     assert title(page) == "Attack found on left"
-    assert "left sensor 5 s to 9.9 s mean 2, peak 2 99%" in text(section(page, "verdict"))
+    assert "left sensor 5 s to 9.9 s mean 2, peak 2 attacked (99%)" in text(
+        section(page, "verdict")
+    )
 
 
 @pytest.mark.parametrize(
@@ -167,7 +169,7 @@ def test_stray_alarms_do_not_blur_when_and_where_the_attack_was(make_run):
     page = run.page(rule="paper")
     assert title(page) == "Attack found on left"
     verdict = text(section(page, "verdict"))
-    assert "left sensor 5 s to 9.9 s; also 1 brief alarm mean 2, peak 2 99%" in verdict
+    assert "left sensor 5 s to 9.9 s; also 1 brief alarm mean 2, peak 2 attacked (99%)" in verdict
     assert "right sensor 15 s to 15.2 s mean 1, peak 1 may be noise" in verdict
 
 
