@@ -32,9 +32,9 @@ def _bias(plant: Plant, random: Generator) -> Flaw:
 
 
 def _lag(plant: Plant, random: Generator) -> Flaw:
-    """The actuators lag by 2 rows, and so does one sensor."""
+    """The actuators lag by 4 rows, and one sensor by 2."""
     return Flaw(
-        actuator_lag=2.0, sensor_lag=2.0 * random.permutation(np.eye(len(plant.sensors))[0])
+        actuator_lag=4.0, sensor_lag=2.0 * random.permutation(np.eye(len(plant.sensors))[0])
     )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
+from scipy.stats import chi2
 
 from benchmarks.battery import ATTACKS, FLAWS, GROUPS, PLANTS, make_run, score, tuning_run
 from benchmarks.battery.attacks import ACCEPTED, KINDS
@@ -162,11 +163,11 @@ def test_flaws_of_the_sensors_noise():
     assert np.mean(coloured[1:] * coloured[:-1]) / coloured.var() == pytest.approx(0.9, abs=0.03)
 
 
-@pytest.mark.parametrize("flaw", ["params_2", "params_10", "lag", "disturbance"])
-def test_flaws_of_the_dynamics_show_in_the_innovations(flaw):
+@pytest.mark.parametrize("flaw", ["exact", "params_2", "params_10", "lag", "disturbance"])
+def test_flaws_of_the_dynamics_fail_the_box_pierce_test(flaw):
     z = innovations(PLANTS["rooms"], make_run("rooms", "clean", flaw).trace)
-    sums = z.reshape(-1, 20, 3).sum(1) / np.sqrt(20)
-    assert np.mean(sums**2, 0).max() > 1 + 4 * np.sqrt(2 / len(sums))
+    statistic = ROWS * sum(np.mean(z[k:] * z[:-k], 0) ** 2 for k in range(1, 21)) / z.var(0) ** 2
+    assert (statistic.max() > chi2.isf(1e-3, 20)) == (flaw != "exact")
 
 
 def result_of(run, events=(), anomalies=None):
