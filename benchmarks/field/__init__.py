@@ -1,0 +1,1 @@
+"""Real recordings and an outside simulator, judged after `tune` with no value set by hand."""
