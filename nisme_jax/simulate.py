@@ -2,24 +2,36 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from nisme_jax.backend.linalg import cholesky, mm
 from nisme_jax.errors import InputError, suggest
+from nisme_jax.model.integrate import SMALL_PLANT
 from nisme_jax.model.linearise import linear_dynamics
 from nisme_jax.model.plant import as_floats
 from nisme_jax.model.precision import arithmetic
-from nisme_jax.model.problem import Problem, advance, observe, require_problem, target_names, wrap
+from nisme_jax.model.problem import (
+    Problem,
+    advance,
+    observe,
+    require_problem,
+    substeps_of,
+    target_names,
+    wrap,
+)
 from nisme_jax.model.trace import Row, Trace
 from nisme_jax.scenario import Scenario, Signal
 
 __all__ = ["Scenario", "Signal", "simulate"]
 
 MAX_CELLS = 200_000_000
+_HELD_ERROR = 1e-3
+"""The relative change in Q_d that is let pass. It would take a million rows to measure it."""
 
 
 def simulate(
@@ -83,37 +95,65 @@ def _require_finite(
     )
 
 
+class _Factor(NamedTuple):
+    """A Cholesky factor of Q_d, with the step's length and the A·probe that it was made for."""
+
+    lower: Array
+    dt: Array
+    probe: Array
+    moved: Array
+
+
 @partial(jax.jit, static_argnums=1)
 def _run(
     problem: Problem, controller: Callable[..., Any] | None, start: Array, rows: tuple[Any, ...]
 ) -> tuple[Array, Array, Array]:
-    model = problem.model
+    model, n = problem.model, len(start)
 
-    def step(state: Array, given: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array, Array]]:
-        time, dt, inputs, attack, switches, disturbance, error = given
+    def step(carry: tuple[Array, _Factor], given: tuple[Array, ...]) -> Any:
+        (state, factor), (time, dt, inputs, attack, switches, disturbance, error) = carry, given
         if controller is not None:
-            inputs = inputs + jax.numpy.asarray(controller(state, time, model.params))
+            inputs = inputs + jnp.asarray(controller(state, time, model.params))
         here = Row(time, time, dt, inputs, inputs, None)
         outputs = observe(problem, here, state, attack, switches, error)
-        after = _next_state(
-            problem, here._replace(time=time + dt), state, attack, switches, disturbance
-        )
         outputs += 0.0 if model.measurement_noises else error
+        point = here._replace(time=time + dt), state, attack, switches
+        if model.is_integrated:  # the disturbance is white, and gets the step's own covariance
+            after, factor = _mean_and_factor(problem, factor, *point)
+            after += mm(factor.lower, disturbance)
+        else:
+            after = advance(problem, *point, disturbance)
+            after += 0.0 if model.process_noises else disturbance
         saved = wrap(model, model.states, state), inputs, wrap(model, model.outputs, outputs)
-        return after, saved
+        return (after, factor), saved
 
-    return jax.lax.scan(step, start, rows)[1]
+    unset = _Factor(jnp.zeros((n, n)), jnp.zeros(()), jnp.zeros(n), jnp.zeros(n))
+    return jax.lax.scan(step, (start, unset), rows)[1]
 
 
-def _next_state(
-    problem: Problem, row: Row, state: Array, attack: Array, switches: Array, disturbance: Array
-) -> Array:
-    """For an integrated model, `disturbance` is white and gets the step's own covariance Q_d."""
-    if problem.model.is_integrated:
-        step = linear_dynamics(problem, row, state, attack, switches)
-        return step.value + mm(cholesky(step.noise), disturbance)
-    after = advance(problem, row, state, attack, switches, disturbance)
-    return after + (0.0 if problem.model.process_noises else disturbance)
+def _mean_and_factor(
+    problem: Problem, held: _Factor, row: Row, state: Array, attack: Array, switches: Array
+) -> tuple[Array, _Factor]:
+    """The next state without noise, and Q_d. A large plant keeps Q_d while it cannot have moved."""
+    model, point = problem.model, (state, attack, switches)
+    if len(state) <= SMALL_PLANT or model.process_noises:
+        step = linear_dynamics(problem, row, *point)
+        return step.value, held._replace(lower=cholesky(step.noise))
+
+    def renewed() -> _Factor:
+        step = linear_dynamics(problem, row, *point)
+        lower = cholesky(step.noise)
+        probe = mm(lower, jnp.asarray(np.random.default_rng(0).choice([-1.0, 1.0], len(state))))
+        return _Factor(lower, row.dt, probe, mm(step.state, probe))
+
+    mean, moved = jax.jvp(
+        lambda x: advance(problem, row, x, attack, switches), (state,), (held.probe,)
+    )
+    same = jnp.abs(row.dt - held.dt) <= _HELD_ERROR * row.dt
+    if not model.is_linear:  # after many substeps, A no longer shows a fast pole's changes
+        same &= substeps_of(problem, row, *point) == 1
+        same &= ((moved - held.moved) ** 2 <= _HELD_ERROR**2 * (held.lower**2).sum(1)).all()
+    return mean, jax.lax.cond(same, lambda: held, renewed)
 
 
 def _times(problem: Problem, scenario: Scenario, random: np.random.Generator) -> np.ndarray:

@@ -133,3 +133,16 @@ def test_a_size_on_a_switch_is_pointed_out():
     scenario = Scenario(attacks={"half": Signal(size=0.5), "whole": Signal(end=2), "y": 0.5})
     [caution] = scenario.cautions(np.arange(5.0), ["half", "whole"])
     assert caution.startswith("half is a switch")
+
+
+@pytest.mark.parametrize("pairs", [1, 7])
+def test_noise_passes_through_the_dynamics(pairs):
+    n = 2 * pairs
+    F = np.kron(np.eye(pairs), [[0, 1], [0, 0]])
+    names = {"states": [f"x{i}" for i in range(n)], "outputs": ["y"], "time": "continuous"}
+    model = Model.linear(A=F, C=np.ones((1, n)), **names)
+    problem = Problem(model, Noise([0, 1] * pairs, 1.0), Initial(0.0, 1.0))
+    _, truth = simulate(problem, Scenario(rows=20_000, dt=2.0))
+    x = np.column_stack([truth["state.x0"], truth["state.x1"]])
+    added = x[1:] - x[:-1] @ np.array([[1, 0], [2, 1]])
+    np.testing.assert_allclose(np.cov(added.T), [[8 / 3, 2], [2, 2]], rtol=0.03)

@@ -26,7 +26,7 @@ def vmap_minor(function: Callable[[Any], Any], batch: Any) -> Any:
     leaves = jax.tree.leaves(batch)
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), batch)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(one)
-    if not _is_plain(traced):
+    if not _is_plain(traced, [True] * len(leaves)):
         return jax.vmap(function, -1, -1)(batch)
     size = leaves[0].shape[-1]
     results = _evaluate(traced, [(leaf, True) for leaf in leaves], size)
@@ -36,14 +36,20 @@ def vmap_minor(function: Callable[[Any], Any], batch: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), full)
 
 
-def _is_plain(closed: Any) -> bool:
-    """No loops, branches or custom rules, which `jax.vmap` knows best."""
-    return all(
-        _is_plain(equation.params[_CALLS[equation.primitive.name]])
-        if equation.primitive.name in _CALLS
-        else not any(True for _ in jaxprs_in_params(equation.params))
-        for equation in closed.jaxpr.eqns
-    )
+def _is_plain(closed: Any, batched: Sequence[bool]) -> bool:
+    """The batch enters no loop, branch or custom rule, which `jax.vmap` knows best."""
+    varying = {var for var, flag in zip(closed.jaxpr.invars, batched, strict=True) if flag}
+    for equation in closed.jaxpr.eqns:
+        flags = [not isinstance(var, Literal) and var in varying for var in equation.invars]
+        if not any(flags):
+            continue
+        varying.update(equation.outvars)
+        if equation.primitive.name in _CALLS:
+            if not _is_plain(equation.params[_CALLS[equation.primitive.name]], flags):
+                return False
+        elif any(True for _ in jaxprs_in_params(equation.params)):
+            return False
+    return True
 
 
 def _evaluate(closed: Any, arguments: Sequence[_Value], size: int) -> list[_Value]:

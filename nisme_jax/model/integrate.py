@@ -41,8 +41,8 @@ _ROUNDINGS = 1000
 """Nor is motion below this many rounding errors of the state."""
 _TERMS = 10
 """Of the Taylor series of e^z. At `ACCURATE_STEP`, the first one left out is 6e-15."""
-_SMALL = 12
-"""Up to this many states, forming a linear plant's matrices costs no more than avoiding it."""
+SMALL_PLANT = 12
+"""Up to this many states, an n by n matrix costs little more than a vector."""
 
 
 class Step(NamedTuple):
@@ -94,7 +94,7 @@ def advance_linear(F: Float[Array, "n n"], flow: Flow, state: Array, dt: Array) 
     def by_matrix(_: Array, x: Array) -> Array:
         return x + mm(sample_linear(F, None, dt).held, flow(x, dt))
 
-    if len(F) <= _SMALL:
+    if len(F) <= SMALL_PLANT:
         return by_matrix(dt, state)
     count = jnp.maximum(_linear_substeps(F, dt), 1)
     stiff = count > len(F)
@@ -108,7 +108,7 @@ def advance_linear(F: Float[Array, "n n"], flow: Flow, state: Array, dt: Array) 
 
 
 def advance_nonlinear(flow: Flow, state: Array, start: Array, dt: Array, count: Array) -> Array:
-    """The state after `count` substeps."""
+    """The state after `count` substeps. The first is outside the loop, which most rows skip."""
     h = dt / count
 
     def later(index: Array, x: Array) -> Array:
@@ -118,57 +118,85 @@ def advance_nonlinear(flow: Flow, state: Array, start: Array, dt: Array, count: 
 
 
 def linearise_nonlinear(
-    flow: Callable[[Array, Array, Array, Array], Array],
+    flow: Callable[..., Array],
     state: Float[Array, "n"],
     attack: Float[Array, "p"],
     density: Array,
-    additive: bool,
     start: Array,
     dt: Array,
     count: Array,
+    *,
+    additive: bool,
 ) -> Step:
     """`advance_nonlinear` with its Jacobians and its noise.
 
-    In a substep, ψ(s) = Φ(h, s) L is taken to be the parabola with its two ends and its mean,
-    which is the Jacobian by a held w, over h. In Legendre polynomials that gives
-
-        Q_d = h (M0 Q M0ᵀ + M1 Q M1ᵀ / 3 + M2 Q M2ᵀ / 5)
-        M0 = mean ψ        M1 = (ψ(0) − ψ(h)) / 2        M2 = (ψ(0) + ψ(h)) / 2 − M0
-
-    This is of fourth order like RK4, never indefinite, and exact for three integrators in a row.
-
     Args:
-        flow: f(x, t, attack, w).
+        flow: f(x, t, attack) if the noise is `additive`, and else f(x, t, attack, w).
         density: Q, as a diagonal or a matrix.
-        additive: whether L = I.
     """
-    h, n, p = dt / count, len(state), len(attack)
-    quiet = jnp.zeros(len(density), state.dtype)
+    h = dt / count
 
     def substep(x: Array, t: Array, rolled: bool) -> Step:
-        def ahead(point: Array) -> tuple[Array, Array]:
-            x, d, w = jnp.split(point, [n, n + p])
-            return (_rk4(lambda x, t: flow(x, t, d, w), x, t, h, rolled)[0],) * 2
-
-        def entry(x: Array, t: Array) -> Array:
-            return jax.jacfwd(partial(flow, x, t, attack))(quiet)
-
-        jacobian, value = jax.jacfwd(ahead, has_aux=True)(jnp.concatenate([x, attack, quiet]))
-        A, G, by_noise = jnp.split(jacobian, [n, n + p], 1)
-        first = A if additive else mm(A, entry(x, t))
-        last = jnp.eye(n, dtype=A.dtype) if additive else entry(value, t + h)
-        mean = by_noise / jnp.where(h > 0, h, 1)
-        terms = jnp.stack([mean, (first - last) / 2, (first + last) / 2 - mean], 1)
-        weighted = terms * density if density.ndim == 1 else terms @ density
-        weighted *= h / jnp.array([[1], [3], [5]], A.dtype)
-        return Step(value, A, G, mm(weighted.reshape(n, -1), terms.reshape(n, -1).T))
+        return _linearised_rk4(flow, x, attack, density, t, h, additive=additive, rolled=rolled)
 
     def later(index: Array, before: Step) -> Step:
-        value, A, G, noise = substep(before.value, start + (index + 1) * h, True)
+        value, A, G, noise = substep(before.value, start + (index + 1) * h, rolled=True)
         noise += _congruence(A, before.noise)
         return Step(value, mm(A, before.state), G + mm(A, before.attack), noise)
 
-    return repeat(later, count - 1, substep(state, start, False))
+    return repeat(later, count - 1, substep(state, start, rolled=False))
+
+
+def _linearised_rk4(
+    flow: Callable[..., Array],
+    state: Array,
+    attack: Array,
+    density: Array,
+    t: Array,
+    h: Array,
+    *,
+    additive: bool,
+    rolled: bool,
+) -> Step:
+    """One substep. ψ(s) = Φ(h, s) L is taken to be the parabola with its two ends and its mean.
+
+        Q_d = h (M0 Q M0ᵀ + M1 Q M1ᵀ / 3 + M2 Q M2ᵀ / 5)            in Legendre polynomials
+        M0 = mean ψ        M1 = (ψ(0) − ψ(h)) / 2        M2 = (ψ(0) + ψ(h)) / 2 − M0
+
+    This is never indefinite, and exact for three integrators in a row. The mean is the Jacobian by
+    a held w, over h. A large plant saves those n columns by Gregory's series in E = A − I,
+    M2 ≈ E² / 12 − E³ / 24, which takes F to be constant within the substep.
+    """
+    n, p = len(state), len(attack)
+    by_series = additive and n > SMALL_PLANT
+    quiet = jnp.zeros(0 if by_series else len(density), state.dtype)
+
+    def ahead(point: Array) -> tuple[Array, Array]:
+        x, d, w = point[:n], point[n : n + p], point[n + p :]
+
+        def disturbed(x: Array, t: Array) -> Array:
+            return flow(x, t, d) + (0 if by_series else w) if additive else flow(x, t, d, w)
+
+        return (_rk4(disturbed, x, t, h, rolled)[0],) * 2
+
+    def entry(x: Array, t: Array) -> Array:
+        return jax.jacfwd(partial(flow, x, t, attack))(quiet)
+
+    jacobian, value = jax.jacfwd(ahead, has_aux=True)(jnp.concatenate([state, attack, quiet]))
+    A, G, by_noise = jacobian[:, :n], jacobian[:, n : n + p], jacobian[:, n + p :]
+    first = A if additive else mm(A, entry(state, t))
+    last = np.eye(n, dtype=A.dtype) if additive else entry(value, t + h)
+    if by_series:
+        E = A - last
+        mean = last + E / 2 - mm(mm(E, E), last / 12 - E / 24)
+    else:
+        mean = by_noise / jnp.where(h > 0, h, 1)
+
+    def passed(M: Array) -> Array:
+        return mm(M * density if density.ndim == 1 else mm(M, density), M.T)
+
+    noise = passed(mean) + passed((first - last) / 2) / 3 + passed((first + last) / 2 - mean) / 5
+    return Step(value, A, G, h * noise)
 
 
 def substeps(flow: Flow, state: Array, start: Array, dt: Array, density: Array) -> Int[Array, ""]:
@@ -282,10 +310,8 @@ def _linear_substeps(F: Array, dt: Array) -> Array:
 
 def _phi(apply: Callable[[Array], Array], value: Array) -> Array:
     """φ(Z) value, with φ(z) = (e^z − 1) / z, by Horner's rule."""
-    total = value
-    for order in range(_TERMS, 1, -1):
-        total = value + apply(total) * (1 / order)
-    return total
+    weights = jnp.asarray(1 / np.arange(_TERMS, 1, -1), value.dtype)
+    return jax.lax.scan(lambda total, w: (value + w * apply(total), None), value, weights)[0]
 
 
 def _congruence(A: Array, covariance: Array) -> Array:

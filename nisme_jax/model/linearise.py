@@ -1,5 +1,6 @@
 """Jacobians of one step, by `jax.jacfwd`."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -109,13 +110,8 @@ def _sampled(problem: Problem, row: Row, state: Array, attack: Array, switches: 
 
 @jax.jit
 def _substepped(problem: Problem, row: Row, state: Array, attack: Array, switches: Array) -> Linear:
-    additive = not problem.model.process_noises
-
-    def flow(x: Array, t: Array, d: Array, w: Array) -> Array:
-        if additive:
-            return traced_dynamics(problem, row, switches, x, t, d) + w
-        return traced_dynamics(problem, row, switches, x, t, d, w)
-
+    flow = partial(traced_dynamics, problem, row, switches)
     density = jnp.asarray(problem.noise.process, state.dtype)
+    additive = not problem.model.process_noises
     timing = *times_of(row, state), substeps_of(problem, row, state, attack, switches)
-    return Linear(*linearise_nonlinear(flow, state, attack, density, additive, *timing))
+    return Linear(*linearise_nonlinear(flow, state, attack, density, *timing, additive=additive))

@@ -89,7 +89,7 @@ class Model:
 
     @property
     def is_integrated(self) -> bool:
-        """Whether a row follows the differential equation, and is not one discrete or Euler step."""
+        """Whether a row follows the differential equation, unlike a discrete or Euler step."""
         return self.time == "continuous" and self.integrator != "euler"
 
     def tree_flatten(self) -> tuple[list[Any], Any]:

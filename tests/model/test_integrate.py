@@ -143,6 +143,12 @@ def test_noise_that_enters_through_the_model_passes_through_its_dynamics():
     assert_near(linearised(problem, row(2.0), state, ATTACK, NONE), wanted, 1e-3)
 
 
+def test_a_large_nonlinear_model_has_the_noise_of_exact_sampling():
+    F = np.random.default_rng(0).normal(size=(14, 14)) / 4 - np.eye(14)
+    found = linearised(custom(lambda x, *_: F @ x, 14, 1.0), row(0.5), np.ones(14), ATTACK, NONE)
+    assert_near([found.state, found.noise], exactly(F, np.eye(14), 0.5)[::2], 1e-3)
+
+
 def test_euler_is_the_papers_step():
     F, state, density = np.array([[0, 1], [-4, -30.0]]), np.array([1.0, -2.0]), np.array([1.0, 3.0])
     found = linear_dynamics(linear(F, density, integrator="euler"), row(0.25), state, ATTACK, NONE)
