@@ -17,7 +17,7 @@ from nisme_jax.tuning.data import as_traces
 from nisme_jax.tuning.fit import Fitter
 from nisme_jax.tuning.free import Free
 from nisme_jax.tuning.linearised import MOST_STATES, Linearised
-from nisme_jax.tuning.mismatch import Fit, floored, misfits, widened_theta, with_error_states
+from nisme_jax.tuning.mismatch import Fit, floored, misfits, widened, with_error_states
 from nisme_jax.tuning.objective import Objective, Swept
 from nisme_jax.tuning.quiet import first_fit
 from nisme_jax.tuning.result import Tuned, check_innovations
@@ -26,6 +26,7 @@ from nisme_jax.tuning.settings import TuneSettings
 __all__ = ["TuneSettings", "Tuned", "tune"]
 
 _OPTIONS, _SETTINGS = Options(), TuneSettings()
+_INTEGRATED_ROWS = 3000  # in a fit that integrates the model anew for each gradient
 _WIDENED = (
     "One number for noise.process cannot describe this recording, so each state got its own "
     'variance. To keep one, set tune.process = "scale".'
@@ -74,8 +75,9 @@ def tune(
             other = Swept(problem, bank_loss(problem, traces, options))
         elif kind == "supervised":
             other = Swept(problem, supervised_loss(problem, traces, truths, options))
+        costly = bool(settings.params) and problem.model.is_integrated
         attack_free: Objective = (
-            Linearised(problem, traces)
+            Linearised(problem, traces, _INTEGRATED_ROWS if costly else None)
             if small
             else Swept(problem, attack_free_loss(problem, traces, options))
         )
@@ -107,7 +109,7 @@ def tune(
             kept = np.ones_like(quiet)
 
         found = fit.fitter.optimum(fit.theta, kept)
-        found = found._replace(theta=widened_theta(fit._replace(theta=found.theta), kept))
+        found = found._replace(theta=widened(fit._replace(theta=found.theta), kept))
         name = "attack_free" if kind == "auto" else kind
         tuned = appraise(name, traces, settings.holdout, fit.fitter, found, kept, plain, quiet)
         return replace(tuned, notes=(*notes, *tuned.notes))

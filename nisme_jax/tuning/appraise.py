@@ -41,6 +41,10 @@ def appraise(
         steps, quiet = plain.steps(tuned, quiet), quiet & (after.attack_free > 0.5)
     innovations = check_innovations(free.problem.model.outputs, steps, quiet)
     notes = [] if kept.all() else [_set_aside(traces, kept)]
+    if sample.sum() < kept.sum():
+        notes.append(
+            f"To save time, the fit took {sample.sum():,} rows, in stretches spread over all."
+        )
     if diverged := int((after.loss[kept] > DIVERGED / 2).sum()):
         notes.append(f"The tuned filter cannot follow {diverged:,} rows. Check the trace there.")
     return Tuned(

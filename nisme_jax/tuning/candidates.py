@@ -52,7 +52,8 @@ def candidates(
 
     Args:
         period, duration: the seconds in a row, and in the longest trace.
-        deviations, p_values: of each sensor's innovations; the first is NaN with no sample.
+        deviations: where each sensor's bias starts; NaN if it has no sample.
+        p_values: that each sensor's innovations are white.
         information, scores: of a disturbance of each state on each row: ΓᵀNΓ and Γᵀr.
     """
     slow, typical = _SLOW * duration, np.median(information, 0)
@@ -89,6 +90,7 @@ class ErrorStates:
 
     def __init__(self, candidates: Sequence[Candidate], active: np.ndarray) -> None:
         self.candidates, self.active = candidates, active
+        self.count = int(active.sum())
         self.states = [c.start for c in candidates]
         self.start = np.array([(e.size, e.seconds) for e in self.states])
         self.shortest, self.longest = np.array([c[1:] for c in candidates]).T
@@ -113,7 +115,10 @@ class ErrorStates:
         return value[self.active].ravel()
 
     def widened(self, theta: np.ndarray, seconds: float) -> np.ndarray:
-        """θ with each size times √(1 + 3 / draws), as `seconds` of data hold few draws of it."""
+        """θ with each size times √(1 + 3 / draws), as `seconds` of data hold few draws of it.
+
+        The rate at which an error wanders, size² / τ, is known well, so τ grows to keep it.
+        """
         draws = 1 + seconds / (2 * self.value(theta)[:, 1])
         rise = np.where(self.colour, 0, np.log1p(_ONE_DRAW / draws) / 2)
-        return theta + np.outer(rise[self.active], [1, 0]).ravel()
+        return theta + np.outer(rise[self.active], [1, 2]).ravel()

@@ -13,9 +13,9 @@ from nisme_jax.tuning.scores import Step
 _FINE = 1e-3
 """The gain, in nats for each iteration, below which a fit stops."""
 
-# The prior, in nats for each unit of θ: what the data leave open stays near its start. With error
-# states it is stronger for them and the noise, so that rivals share a misfit and none sinks to 0.
-_PRIOR, _ERROR_PRIOR = 0.02, 0.5
+# The prior, in nats for each unit of θ: what the data leave open stays near its start. Beside error
+# states it is stronger for all sizes, so that rivals share a misfit and none sinks to 0.
+_PRIOR, _SIZE_PRIOR, _SECONDS_PRIOR = 0.02, 0.5, 0.2
 _ROUNDS = 6  # of descents, each under a mended approximation
 _SETTLED = 0.5  # nats: a change of the approximation that does not call for another descent
 _HALVINGS = 3
@@ -52,8 +52,11 @@ class Fitter:
         return self.objective.steps(values, np.ones(self.count, bool) if kept is None else kept)
 
     def function(self, kept: np.ndarray, prior: bool = True) -> Function:
-        rivals = self.free.is_error | (self.free.is_variance & self.free.is_error.any())
-        weights = prior * np.where(rivals, _ERROR_PRIOR, _PRIOR)
+        weights = np.full(len(self.free.labels), _PRIOR)
+        if self.free.errors is not None:
+            weights[self.free.is_variance] = _SIZE_PRIOR
+            weights[self.free.is_error] = [_SIZE_PRIOR, _SECONDS_PRIOR] * self.free.errors.count
+        weights *= prior
 
         def at(theta: np.ndarray) -> tuple[float, np.ndarray]:
             value, slopes = self.objective.evaluate(self.free.values(theta), kept)
@@ -131,7 +134,7 @@ class Fitter:
         here, converged = self.descend("Fitting", theta, kept, self.fine)
         for _ in range(4):
             curvature = hessian(function, here, lambda done: self.progress("Checking", done, size))
-            if not converged:
+            if not converged or self.free.errors is not None:  # whose prior lets no variance sink
                 break
             before = here.value
             for index in np.flatnonzero(self.free.is_variance & (np.diag(curvature) < 1)):

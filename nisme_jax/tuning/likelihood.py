@@ -123,14 +123,14 @@ def row_loss(updates: Updates, present: Array) -> Array:
 
 def forward(table: Table, errors: ErrorModel, schedule: Schedule, initial: Array) -> Filtered:
     """Filter all steps. `initial` is the covariance of x where a trace starts."""
-    covariance = augmented_start(initial, errors)
+    covariance, n = augmented_start(initial, errors), len(initial)
     start = Moments(jnp.zeros(len(covariance)), covariance)
 
     def step(belief: Moments, given: tuple[Table, Schedule]) -> tuple[Moments, tuple]:
         row, when = given
         before = jax.tree.map(lambda a, b: jnp.where(when.first, a, b), start, belief)
         F, c, Q, sensors = _system(row, errors, when)
-        prior = Moments(mm(F, before.mean) + c, mm(mm(F, before.covariance), F.T) + Q)
+        prior = Moments(mm(F, before.mean) + c, _times(F, _times(F, before.covariance, n).T, n) + Q)
         after, updates = update(prior, sensors)
         predicted = mm(augmented_measurement(row.output, errors)[0], prior.mean)
         innovation = jnp.where(when.present, row.output.value - predicted, 0)
@@ -156,11 +156,15 @@ def backward(
         (F, _, _, sensors), vjp = jax.vjp(lambda r, e: _system(r, e, when), row, errors)
         (r, N), by_sensors, deletion = _smooth_sensors(adjoint, sensors, done)
         excess = N - jnp.outer(r, r)
-        by_F = mm(mm(excess, F), done.before.covariance) - jnp.outer(r, done.before.mean)
-        gradients = vjp((by_F, -r, excess / 2, by_sensors))
         G, n = row.motion.attack, len(row.motion.value)
+        FP = _times(F, done.before.covariance, n)
+        by_decay = jnp.diag((excess * FP.T).sum(1))  # the rest of the errors' rows is constant
+        by_F = jnp.concatenate([mm(excess[:n], FP), by_decay[n:]]) - jnp.outer(r, done.before.mean)
+        gradients = vjp((by_F, -r, excess / 2, by_sensors))
         smoothed = Smoothed(deletion, (G * mm(N[:n, :n], G)).sum(0), mm(G.T, r[:n]))
-        earlier = Moments(mm(F.T, r), mm(mm(F.T, (N + N.T) / 2), F))
+        earlier = Moments(
+            mm(F.T, r), _times_transposed(F, _times_transposed(F, (N + N.T) / 2, n).T, n)
+        )
         return jax.tree.map(lambda a: jnp.where(when.first, 0, a), earlier), (*gradients, smoothed)
 
     end = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:]), filtered.after)
@@ -192,6 +196,16 @@ def _smooth_sensors(
     start, given = (adjoint, done.after.covariance), (sensors.jacobian, done.updates)
     (adjoint, _), (gradient, deletion) = jax.lax.scan(one, start, given, reverse=True)
     return adjoint, gradient, deletion
+
+
+def _times(F: Array, M: Array, n: int) -> Array:
+    """F M. Below the plant's `n` rows, F is diagonal."""
+    return jnp.concatenate([mm(F[:n], M), (diagonal(F)[:, None] * M)[n:]])
+
+
+def _times_transposed(F: Array, M: Array, n: int) -> Array:
+    """Fᵀ M."""
+    return mm(F[:n].T, M[:n]) + (diagonal(F) * (np.arange(len(F)) >= n))[:, None] * M
 
 
 def _system(row: Table, errors: ErrorModel, when: Schedule) -> tuple[Array, Array, Array, Sensors]:

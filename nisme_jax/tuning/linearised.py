@@ -66,15 +66,17 @@ class _Layout(NamedTuple):
 class Linearised:
     """An `Objective`. A fit takes `size` steps at most, in stretches spread over those kept."""
 
-    def __init__(self, problem: Problem, traces: Sequence[Trace], rows: int = _MOST_ROWS) -> None:
+    def __init__(self, problem: Problem, traces: Sequence[Trace], rows: int | None = None) -> None:
         n, m = len(problem.model.states), len(problem.model.outputs)
         steps = [row_at(read_rows(trace), slice(1, None)) for trace in traces]
         self.problem = self.erring = disturbed(problem)
         self.rows = Row(*map(np.concatenate, zip(*steps, strict=True)))
         self.trace = np.repeat(np.arange(len(steps)), [len(one.time) for one in steps])
         self.first = np.diff(self.trace, prepend=-1) > 0
-        self.count, self.samples = len(self.first), self.rows.outputs.size
-        self.size = self.most = min(self.count, rows, int(_ENTRIES / (n * (n + m))))
+        self.count = len(self.first)
+        self.most = min(self.count, _MOST_ROWS, int(_ENTRIES / (n * (n + m))))
+        self.size = min(self.most, rows or self.most)
+        self.samples = self.size * m
         self._cached: tuple[bytes, _Layout] | None = None
         self._tracked: tuple[bytes, tuple[Reference, Step, Tabulated | None]] | None = None
 

@@ -1,6 +1,7 @@
 """Learning how a model errs: floors under the sensors' noise, and error states."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -19,12 +20,13 @@ from nisme_jax.tuning.settings import TuneSettings
 from nisme_jax.tuning.whiteness import p_value, p_values
 
 _FLOOR = 0.03  # of a sensor's deletion variance: the data can hardly tell less from none
-_COLLAPSED = 0.1
+_COLLAPSED = 0.1  # of that and of the given variance: strongly coloured noise leaves under 0.05
+_LOST = 0.01  # of the given variance: more than a user's guess of a sensor is usually off by
 _FALSE_ALARM = 0.01  # of the test that opens a fit of error states
 _CLEAR_NATS, _NATS_EACH = 6.0, 0.5  # what error states must gain: together, and more for each
 _NEEDED_NATS, _USEFUL_NATS = 5.0, 1.5
 _WORK = 1.5e6  # rows times the square of the number of all states, in a fit of error states
-_FEWEST_ROWS, _MOST_ROWS = 1200, 6000
+_FEWEST_ROWS, _MOST_ROWS = 1200, 4000
 _QUICK_ROWS, _LARGE_ROWS = 2000, 400  # in `fit_mismatch`: for a fit, and for a large plant
 
 
@@ -63,7 +65,7 @@ def fit_mismatch(problem: Problem, trace: Trace, aside: np.ndarray | None = None
     fit = floored(Fit(plain, theta), kept)
     if misfits(fit, kept):
         fit = with_error_states(fit, kept)
-    fitted = widened(fit, kept)
+    fitted = fit.fitter.free.checked(widened(fit, kept))
     return replace(fitted, mismatch=replace(fitted.mismatch, limits=problem.mismatch.limits))
 
 
@@ -88,17 +90,11 @@ def misfits(fit: Fit, kept: np.ndarray) -> bool:
     Coloured noise can pass for process noise with innovations that are nearly white. It then
     leaves the sensor a variance far below both the given one and its deletion variance.
     """
-    free, residuals = fit.fitter.free, _likelihood(fit).residuals(fit.values, kept)
+    residuals = _likelihood(fit).residuals(fit.values, kept)
     if p_value(residuals.white) < _FALSE_ALARM:
         return True
-    if free.problem.model.measurement_noises:
-        return False
-    given, fitted = (
-        variances_of(p.noise.measurement) for p in (free.problem, free.checked(fit.theta))
-    )
-    return bool(
-        (fitted < _COLLAPSED * np.minimum(given, _median(residuals.smoothed.deletion))).any()
-    )
+    given, fitted = _variances(fit)
+    return bool((fitted < _COLLAPSED * np.fmin(given, _median(residuals.smoothed.deletion))).any())
 
 
 def with_error_states(plain: Fit, kept: np.ndarray) -> Fit:
@@ -107,6 +103,7 @@ def with_error_states(plain: Fit, kept: np.ndarray) -> Fit:
     useful = _useful(full, kept)
     if not useful.any():
         return plain
+    useful |= _unrefuted(full)
     free, count = full.fitter.free, len(plain.theta)
     assert free.errors is not None
     fewer = free.with_errors(ErrorStates(free.errors.candidates, useful))
@@ -118,12 +115,8 @@ def with_error_states(plain: Fit, kept: np.ndarray) -> Fit:
     return floored(fit, kept) if gain > _CLEAR_NATS + _NATS_EACH * useful.sum() else plain
 
 
-def widened(fit: Fit, kept: np.ndarray) -> Problem:
-    """The fitted problem, in which error states that were drawn few times are made larger."""
-    return fit.fitter.free.checked(widened_theta(fit, kept))
-
-
-def widened_theta(fit: Fit, kept: np.ndarray) -> np.ndarray:
+def widened(fit: Fit, kept: np.ndarray) -> np.ndarray:
+    """θ, in which the error states that the data hold few draws of are made larger."""
     errors = fit.fitter.free.errors
     if errors is None:
         return fit.theta
@@ -136,11 +129,13 @@ def _with_candidates(plain: Fit, kept: np.ndarray) -> Fit:
     likelihood, free = _likelihood(plain), plain.fitter.free
     model, dt = free.problem.model, likelihood.rows.dt
     white, variance, smoothed = likelihood.residuals(plain.values, kept)
+    given, fitted = _variances(plain)
+    stated = np.where(fitted < _LOST * given, given, 0)
     found = candidates(
         model,
         float(np.median(dt)),
         np.bincount(likelihood.trace, dt).max(),
-        deviations=np.sqrt(_median(variance)),
+        deviations=np.sqrt(np.maximum(_median(variance), stated)),
         p_values=p_values(white),
         information=np.asarray(smoothed.information),
         scores=np.asarray(smoothed.score),
@@ -172,6 +167,34 @@ def _useful(full: Fit, kept: np.ndarray) -> np.ndarray:
     for index in np.flatnonzero(~useful):
         useful[index] = base - loss(needed | each[index]) > _USEFUL_NATS
     return useful
+
+
+def _unrefuted(full: Fit) -> np.ndarray:
+    """The biases that hold a variance which the user gave, and the data can neither see nor refute.
+
+    A receiver that smooths its fixes has errors of metres, but noise of centimetres between rows.
+    If nothing else sees its state, only the given variance tells of them.
+    """
+    free, (given, fitted) = full.fitter.free, _variances(full)
+    assert free.errors is not None
+    lost = dict(
+        compress(zip(free.problem.model.outputs, given, strict=True), fitted < _LOST * given)
+    )
+    return np.array(
+        [
+            error.kind == "bias" and size**2 > _LOST * lost.get(error.name, np.inf)
+            for error, size in zip(free.errors.states, full.values[MISMATCH][:, 0], strict=True)
+        ]
+    )
+
+
+def _variances(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """Each output's variance, as given and as fitted; NaN unless the noise is additive."""
+    problem = fit.fitter.free.problem
+    if problem.model.measurement_noises:
+        return (np.full(len(problem.model.outputs), np.nan),) * 2
+    given = problem.noise.measurement
+    return variances_of(given), variances_of(fit.values.get("noise.measurement", given))
 
 
 def _only(values: Values, active: np.ndarray) -> Values:
