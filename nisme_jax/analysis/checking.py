@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import replace
+from functools import partial
 from statistics import NormalDist
 from typing import Any
 
@@ -68,6 +69,11 @@ def check(
         )
     if not problem.channels and not problem.model.switches:
         notes.append("The model has no attack channel and no switch, so no attack is looked for.")
+    if problem.mismatch and problem.channels:
+        notes.append(
+            "The smallest steady attacks allow for the model's errors under [mismatch]: its error "
+            "states, and how large an innocent residual gets. Those from one row do not."
+        )
     if idle := _idle_switches(survey):
         notes.append(
             f"At the initial state, {listing(idle)} changes nothing. An attack there shows only "
@@ -137,15 +143,20 @@ def _modes(selector: Selector) -> tuple[list[Mode], Selection | None, list[str]]
 
 
 def _smallest_attacks(test: Estimability, dt: float | None, confidence: float) -> dict[str, Limit]:
-    """Each channel's limits, at the linearisation that shows it best."""
-    model, z = test.model, NormalDist().inv_cdf((1 + confidence) / 2)
-    initial = limits.square_root(test.survey.problem.initial.covariance)
-    step = dt if model.time == "continuous" else None
-    systems = [
-        limits.stepped(point, test.survey.present, step, model.integrator)
-        for point in test.points[:: max(1, len(test.points) // 3)]
-    ]
-    steady = np.array([limits.steady_deviations(system, initial) for system in systems])
+    """Each channel's limits, at the linearisation that shows it best.
+
+    The steady limit allows for the mismatch. The paper's filter knows none, nor does its limit.
+    """
+    problem, z = test.survey.problem, NormalDist().inv_cdf((1 + confidence) / 2)
+    mismatch, period = problem.mismatch, dt or problem.mismatch.limits.period
+    initial = limits.square_root(problem.initial.covariance)
+    start = limits.with_unit_errors(initial, len(mismatch.states))
+    points = test.points[:: max(1, len(test.points) // 3)]
+    step = partial(limits.stepped, present=test.survey.present, model=test.model, dt=period)
+    systems = [step(point) for point in points]
+    augmented = [step(p, errors=mismatch.states) for p in points] if mismatch.states else systems
+    steady = np.array([limits.steady_deviations(system, start) for system in augmented])
+    steady *= np.sqrt([limits.inflation(mismatch.limits, c, period) for c in problem.channels])
     found = {}
     for index, name in enumerate(test.names):
         best = int(steady[:, index].argmin())

@@ -11,6 +11,8 @@ from nisme_jax.analysis.search import Search, as_set, members
 from nisme_jax.analysis.survey import Survey
 from nisme_jax.analysis.system import TOLERANCE, System, balanced, size
 from nisme_jax.analysis.zeros import Hidden, Split, hidden_throughout
+from nisme_jax.backend.loops import MOST_REPEATS
+from nisme_jax.model.integrate import STABLE_STEP
 from nisme_jax.model.modes import Mode
 
 THROUGHOUT = 0.9
@@ -28,8 +30,8 @@ class Estimability:
     """The test of every set of channels in one switch state.
 
     A continuous plant must pass as the integrator steps it and also in continuous time, which
-    keeps a small sample period out of the verdict. Only a linear plant under RK4, with a period
-    longer than its fastest time constant, is judged by the step alone.
+    keeps a small sample period out of the verdict. Only a linear plant sampled exactly, with a
+    period longer than its fastest time constant, is judged by the step alone.
 
     A plant with several linearisations must pass at one of them or, if it is linear and
     `throughout` is set, at nearly all.
@@ -77,12 +79,13 @@ class Estimability:
 
     def step_is_too_long(self) -> bool:
         """Whether the integrator makes a clearly damped motion of the plant grow."""
+        if self.model.is_integrated:
+            too_stiff = self._step * self._fastest_rate > STABLE_STEP * MOST_REPEATS
+            return too_stiff and not self.model.is_linear
         if self._step * np.abs(self.systems[0].F).sum(1).max() < 1:
             return False
         moves = self._step * np.linalg.eigvals(self.systems[0].F)
-        orders = range(2 if self.model.integrator == "euler" else 5)
-        growth = np.abs(sum(moves**order / math.factorial(order) for order in orders))
-        return bool(((moves.real < -0.1) & (growth > 1)).any())
+        return bool(((moves.real < -0.1) & (np.abs(1 + moves) > 1)).any())
 
     @cached_property
     def _sampled(self) -> list[System]:
@@ -140,7 +143,7 @@ class Estimability:
         if not (zeros.real < 0).any():
             return cause
         return (
-            f"{cause}; an RK4 step of {self.period:.3g} s only turns this delay into an invariant "
+            f"{cause}; a step of {self.period:.3g} s only turns this delay into an invariant "
             f"zero at z = {_number(zeros[zeros.real.argmin()], 4)}, which a shorter step moves "
             "to or past -1"
         )

@@ -4,12 +4,21 @@ Covariances are kept as square roots, because a precise sensor beside a vague st
 digits than a float holds.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from nisme_jax.analysis.survey import Point
-from nisme_jax.analysis.system import rk4_mean
+from nisme_jax.analysis.system import mean_transition, sampled_noise
+from nisme_jax.kalman.augment import augmented_dynamics, augmented_measurement
+from nisme_jax.model.channels import Channel
+from nisme_jax.model.mismatch import ErrorState, Limits, error_model
+from nisme_jax.model.noise import variances_of
+from nisme_jax.model.plant import Model
+from nisme_jax.model.precision import arithmetic
+from nisme_jax.model.sources import source_of
 
 STEADY_ROWS = 100
 _DOUBLINGS = 12
@@ -27,22 +36,56 @@ class Stepped(NamedTuple):
 
 def square_root(covariance: np.ndarray) -> np.ndarray:
     """An invertible factor of a covariance, which may be singular or stored as its diagonal."""
-    dense = np.diag(covariance) if np.ndim(covariance) == 1 else np.asarray(covariance)
+    dense = _dense(covariance)
     spread = np.sqrt(np.maximum(np.diag(dense), 1e-100))
     values, vectors = np.linalg.eigh(dense / spread / spread[:, None])
     return spread[:, None] * vectors * np.sqrt(np.maximum(values, 1e-15))
 
 
-def stepped(point: Point, present: np.ndarray, dt: float | None, integrator: str) -> Stepped:
-    """One step of a linearisation, with whitened outputs. `dt` is None for a discrete model."""
+def stepped(
+    point: Point,
+    present: np.ndarray,
+    model: Model,
+    dt: float,
+    errors: Sequence[ErrorState] = (),
+) -> Stepped:
+    """One step of a linearisation, with whitened outputs and with `errors` after the states."""
     _, A, G, Q = map(np.asarray, point.dynamics)
-    if dt is not None:
-        eye, move = np.eye(len(A)), dt * A
-        mean = eye if integrator == "euler" else rk4_mean(move)
-        A, G, Q = eye + mean @ move, dt * mean @ G, dt * Q
+    eye = held = np.eye(len(A))
+    if model.is_integrated:
+        held = dt * mean_transition(dt * A)
+        A, G, Q = eye + held @ A, held @ G, sampled_noise(A, _dense(Q), dt)
+    elif model.time == "continuous":
+        A, G, Q, held = eye + dt * A, dt * G, dt * Q, dt * eye
     _, C, H, R = map(np.asarray, point.measurement)
+    if errors:
+        with arithmetic():
+            arrays = error_model(model, errors, variances_of(R))
+            motion = point.dynamics._replace(state=jnp.asarray(A), noise=jnp.asarray(Q))
+            dynamics = augmented_dynamics(motion, jnp.asarray(held), arrays, jnp.asarray(dt))
+            A, Q, C, R = map(
+                np.asarray, (*dynamics, *augmented_measurement(point.measurement, arrays))
+            )
+        G = np.pad(G, ((0, len(errors)), (0, 0)))
     whiten = np.linalg.inv(square_root(R[present] if R.ndim == 1 else R[np.ix_(present, present)]))
     return Stepped(A, G, whiten @ C[present], whiten @ H[present], square_root(Q))
+
+
+def with_unit_errors(initial: np.ndarray, count: int) -> np.ndarray:
+    """The root of the initial covariance, with `count` error states of unit variance after it."""
+    root = np.eye(len(initial) + count)
+    root[: len(initial), : len(initial)] = initial
+    return root
+
+
+def inflation(limits: Limits, channel: Channel, dt: float) -> float:
+    """The factor on the variance of `channel`'s source, in a window as long as `STEADY_ROWS`.
+
+    It is interpolated in the logarithms, between the windows of 1, 2, 4, … rows that were measured.
+    """
+    factors = dict(limits.inflation).get(source_of(channel).key, (1.0,))
+    octave = np.log2(STEADY_ROWS * dt / limits.period)
+    return float(np.exp(np.interp(octave, np.arange(len(factors)), np.log(factors))))
 
 
 def steady_deviations(system: Stepped, initial: np.ndarray) -> np.ndarray:
@@ -110,3 +153,7 @@ def _sum(*roots: np.ndarray) -> np.ndarray:
 
 def _adds_little(part: np.ndarray, whole: np.ndarray) -> bool:
     return bool(((part**2).sum(1) <= 1e-6 * (whole**2).sum(1)).all())
+
+
+def _dense(covariance: np.ndarray) -> np.ndarray:
+    return np.diag(covariance) if np.ndim(covariance) == 1 else np.asarray(covariance)

@@ -137,10 +137,14 @@ class Selector:
         if absent := list(compress(outputs, ~self.survey.present)):
             notes.append(f"The recording has no sample of {listing(absent)}.")
         if any(test.step_is_too_long() for test in self._tests.values()):
+            cure = (
+                "Sample faster, or replace that motion by the value at which it settles."
+                if self.survey.problem.model.is_integrated
+                else 'Sample faster, or set model.integrator = "rk4".'
+            )
             notes.append(
                 f"A step of {self.survey.dt:g} s is too long for this plant: the integrator makes "
-                "its fastest motion grow where it should decay. Sample faster, or give the model "
-                "in discrete time."
+                f"its fastest motion grow where it should decay. {cure}"
             )
         if () in self._tests and self._tests[()].cause(0):
             notes.append(

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nisme_jax.analysis.survey import Point
+from nisme_jax.errors import InputError
 
 TOLERANCE = 1e-9
 """A singular value below this share of its matrix's size is zero."""
@@ -47,17 +48,44 @@ class System:
         return left, right[rank:].T, right[:rank].T / values[:rank] @ left.T
 
     def sampled(self, step: float, integrator: str) -> "System":
-        """This continuous system, as one step of the integrator."""
+        """This continuous system, sampled exactly or by Euler's step."""
         if integrator == "euler":
             return replace(self, step=step)
-        mean = rk4_mean(step * self.F)
+        mean = mean_transition(step * self.F)
         return replace(self, F=mean @ self.F, G=mean @ self.G, step=step)
 
 
-def rk4_mean(move: np.ndarray) -> np.ndarray:
-    """The matrix that turns a linear plant's Euler step, with `move` = step F, into RK4's."""
-    eye = np.eye(len(move))
-    return eye + move @ (eye + move @ (eye + move / 4) / 3) / 2
+def mean_transition(move: np.ndarray) -> np.ndarray:
+    """The mean of e^{Fs} over a step, with `move` = step F. It makes Euler's step exact."""
+    from scipy.linalg import expm  # slow to import, and most runs never come here
+
+    n = len(move)
+    with np.errstate(all="ignore"):
+        mean = expm(np.block([[move, np.eye(n)], [np.zeros((n, 2 * n))]]))[:n, n:]
+        if np.isfinite(mean**2).all():
+            return mean
+    raise InputError(
+        "model: the plant is so unstable that its state overflows within one sample period. "
+        "Check the signs in its dynamics, and that its time is in seconds."
+    )
+
+
+def sampled_noise(F: np.ndarray, density: np.ndarray, step: float) -> np.ndarray:
+    """Q_d = ∫ e^{Fs} Q e^{Fᵀs} ds, by Van Loan's block exponential.
+
+    That holds e^{−Fh}, so it is taken over an h with |F| h ≤ 1 and doubled: Q_d ← Q_d + A Q_d Aᵀ.
+    """
+    from scipy.linalg import expm
+
+    n, scale = len(F), size(density) or 1.0
+    doublings = int(np.ceil(np.log2(max(step * np.linalg.norm(F, 1), 1))))
+    h = step / 2**doublings
+    block = expm(np.block([[-h * F, density / scale], [np.zeros((n, n)), h * F.T]]))
+    A = block[n:, n:].T
+    noise = h * scale * A @ block[:n, n:]
+    for _ in range(doublings):
+        A, noise = A @ A, noise + A @ noise @ A.T
+    return (noise + noise.T) / 2
 
 
 def size(matrix: np.ndarray) -> float:

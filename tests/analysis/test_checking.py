@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from statistics import NormalDist
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import scipy.linalg
 
 from nisme_jax.analysis import check
 from nisme_jax.errors import InputError
+from nisme_jax.model.mismatch import ErrorState, Limits, Mismatch
 from nisme_jax.model.options import Options
 
 Z = NormalDist().inv_cdf(0.9995)
@@ -167,3 +169,45 @@ def test_a_precise_sensor_beside_a_vague_state(plants):
     problem = plants.linear([[1, 1], [0, 1]], [[0], [1]], [[1, 0], [0, 1]], Q=0.0, R=[1e6, 1e-18])
     limit = check(problem).smallest_attacks["d1"]
     assert limit.one_row == pytest.approx(Z * np.sqrt(2e-18), rel=1e-6, abs=0)
+
+
+def test_a_stiff_plant_has_the_limits_of_its_exact_samples(plants):
+    F = np.array([[-0.05, 0.05], [0, -1000]])
+    move = scipy.linalg.expm(F)
+    push = np.linalg.solve(F, (move - np.eye(2)) @ G)
+    noise = scipy.linalg.solve_continuous_lyapunov(F, move @ Q @ move.T - Q)
+    found = check(plants.linear(F, G, C, H, Q=Q, R=R, time="continuous"), dt=1.0)
+    wanted = check(plants.linear(move, push, C, H, Q=noise, R=R))
+    for name, limit in wanted.smallest_attacks.items():
+        assert found.smallest_attacks[name] == pytest.approx(limit, rel=1e-6)
+    assert not found.notes
+
+
+def test_error_states_count_as_if_the_model_had_them(plants):
+    errors = ErrorState("colour", "y1", 0.75, 20.0), ErrorState("disturbance", "x1", 0.3, 5.0)
+    plain = plants.linear([[0.5]], [[1, 0]], [[1], [1]], [[0, 1], [0, 0]], Q=0.01, R=0.04)
+    found = check(replace(plain, mismatch=Mismatch(errors)), dt=2.0)
+    slow, fast = np.exp(-2 / np.array([20, 5]))
+    whole = plants.linear(
+        [[0.5, 0, 0.3], [0, slow, 0], [0, 0, fast]],
+        [[1, 0], [0, 0], [0, 0]],
+        [[1, 0.03**0.5, 0], [1, 0, 0]],
+        [[0, 1], [0, 0]],
+        Q=[0.01, 1 - slow**2, 1 - fast**2],
+        R=[0.01, 0.04],
+    )
+    wanted, exact = check(whole).smallest_attacks, check(plain).smallest_attacks
+    for name, limit in found.smallest_attacks.items():
+        assert limit == pytest.approx((exact[name].one_row, wanted[name].steady), rel=1e-6)
+    assert any("[mismatch]" in note for note in found.notes)
+
+
+@pytest.mark.parametrize(("period", "factor"), [(100.0, 1), (25.0, 9), (1.0, 16)])
+def test_a_steady_limit_grows_with_its_sources_inflation(plants, period, factor):
+    plain = plants.linear(A, G, C, H, Q=Q, R=R)
+    limits = Limits(period, (("input.d2", (1.0, 4.0, 9.0, 16.0)),))
+    found = check(replace(plain, mismatch=Mismatch(limits=limits)), dt=1.0).smallest_attacks
+    ratios = [
+        found[name].steady / was.steady for name, was in check(plain).smallest_attacks.items()
+    ]
+    assert ratios == pytest.approx([1, factor**0.5, 1])

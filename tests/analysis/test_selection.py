@@ -269,14 +269,29 @@ def test_the_ulise_mode_is_estimable(shared):
     assert select_modes(config.problem, config.options, None).modes == [("d1", "d2", "d3")]
 
 
-@pytest.mark.parametrize(("integrator", "rate"), [("euler", 200), ("rk4", 278.5)])
-def test_a_step_beyond_the_integrators_limit_is_noted(plants, integrator, rate):
-    for factor in (0.99, 1.01):
+@pytest.mark.parametrize("integrator", ["euler", "rk4"])
+def test_a_step_beyond_eulers_limit_is_noted(plants, integrator):
+    for factor in (0.99, 1.01, 500):
         problem = plants.linear(
-            [[-factor * rate]], [[1]], [[1]], time="continuous", integrator=integrator
+            [[-factor * 200]], [[1]], [[1]], time="continuous", integrator=integrator
         )
         notes = select_modes(problem, ALL, plants.quiet(problem)).notes
-        assert any("too long" in note for note in notes) == (factor > 1)
+        assert any("too long" in note for note in notes) == (factor > 1 and integrator == "euler")
+
+
+def test_a_plant_too_stiff_for_any_substeps_is_noted(plants):
+    problem = plants.custom(
+        lambda x, *_: -1e6 * x, lambda x, *_: x, [], states=["x"], outputs=["y"]
+    )
+    for dt in (0.1, 1.0):
+        notes = select_modes(problem, ALL, plants.quiet(problem, dt)).notes
+        assert any("too long" in note for note in notes) == (dt == 1)
+
+
+def test_a_plant_that_overflows_within_a_step_is_refused(plants):
+    problem = plants.linear([[1000]], [[1]], [[1]], time="continuous")
+    with pytest.raises(InputError, match="overflows within one sample period"):
+        select_modes(problem, ALL, plants.quiet(problem, 1.0))
 
 
 def test_friction_that_is_stiff_at_rest_does_not_hide_a_delay(plants):
