@@ -1,14 +1,15 @@
 """Simulate a plant under attack, with the same step that the filter assumes."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array
 
+from nisme_jax.backend.compiling import program
 from nisme_jax.backend.linalg import cholesky, mm
 from nisme_jax.errors import InputError, suggest
 from nisme_jax.model.integrate import SMALL_PLANT
@@ -63,7 +64,9 @@ def simulate(
 
     with arithmetic():
         rows = (time, steps, inputs, attack, switches, disturbance, error)
-        states, inputs, outputs = map(np.array, _run(problem, scenario.controller, start, rows))
+        run = _run_integrated if model.is_integrated else _run_stepped
+        controller = None if scenario.controller is None else Partial(scenario.controller)
+        states, inputs, outputs = map(np.array, run(problem, controller, start, rows))
     _require_finite(problem, time, states, inputs, outputs)
     outputs[gaps.random(outputs.shape) < scenario.missing] = np.nan
     truth = {"time": time}
@@ -104,7 +107,6 @@ class _Factor(NamedTuple):
     moved: Array
 
 
-@partial(jax.jit, static_argnums=1)
 def _run(
     problem: Problem, controller: Callable[..., Any] | None, start: Array, rows: tuple[Any, ...]
 ) -> tuple[Array, Array, Array]:
@@ -129,6 +131,11 @@ def _run(
 
     unset = _Factor(jnp.zeros((n, n)), jnp.zeros(()), jnp.zeros(n), jnp.zeros(n))
     return jax.lax.scan(step, (start, unset), rows)[1]
+
+
+# Substeps compile twice as fast as a `program`. Its options change the rounding, so the paper's
+# step keeps `jax.jit`, and a seed keeps its trace.
+_run_integrated, _run_stepped = program(_run), jax.jit(_run)
 
 
 def _mean_and_factor(
