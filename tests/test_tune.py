@@ -81,7 +81,7 @@ def test_attacks_do_not_inflate_the_noise(size, process, measurement):
 
 
 def test_the_attack_free_loss_takes_every_row():
-    tuned = fit(simulated(1.0)[0], loss="attack_free")
+    tuned = fit(simulated(1.0)[0], loss="attack_free", mismatch=False)
     assert tuned.used[0].all() and found(tuned)[2] > 4 * TRUTH[2]
     assert "y1" in tuned.innovations.coloured
 

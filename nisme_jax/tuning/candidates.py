@@ -66,13 +66,13 @@ def candidates(
     sensors = sensors[np.argsort(p_values[sensors])][: (_MOST - len(states)) // each]
 
     found = []
-    for i in sorted(sensors):
+    for i in sorted(sensors.tolist()):
         name = model.outputs[i]
         if not model.measurement_noises:
             colour = ErrorState("colour", name, MOST_COLOUR / 2, _COLOUR_ROWS * period)
             found.append(Candidate(colour, period / 2, slow))
         found.append(Candidate(ErrorState("bias", name, deviations[i], _CONSTANT * duration), slow))
-    for i in sorted(states):
+    for i in sorted(states.tolist()):
         start = ErrorState("disturbance", model.states[i], _DISTURBANCE / typical[i] ** 0.5, slow)
         found.append(Candidate(start, _FASTEST_ROWS * period))
     return found

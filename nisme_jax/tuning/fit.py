@@ -29,7 +29,7 @@ class Optimum(NamedTuple):
 
 
 class Fitter:
-    """One objective as a function of θ. `rough` is the tolerance for a fit that prepares another."""
+    """One objective as a function of θ. `rough` is the tolerance of a preliminary fit."""
 
     def __init__(
         self,
@@ -114,7 +114,7 @@ class Fitter:
         return here, converged
 
     def _retreat(self, function: Function, least: Point, here: Point) -> Point:
-        """Halve a descent that the approximation has misled, until it is no worse than its start."""
+        """Halve a descent that the approximation has misled, until it is no worse than before."""
         for halving in range(_HALVINGS + 1):
             if here.value <= least.value:
                 break

@@ -115,7 +115,7 @@ def update(prior: Moments, sensors: Sensors) -> tuple[Moments, Updates]:
     return Moments(z, (P + P.T) / 2), updates
 
 
-def row_loss(updates: Updates, present: Array) -> Array:
+def row_loss(updates: Updates, present: Array | np.ndarray) -> Array:
     """−log p(this row | the rows before)."""
     terms = updates.innovation**2 / updates.variance + jnp.log(2 * np.pi * updates.variance)
     return jnp.where(present, terms, 0).sum(-1) / 2
@@ -180,7 +180,8 @@ def _smooth_sensors(
 
     With P as it was after a sensor's update, and ẑ the smoothed state:
 
-        u = ν / s − kᵀr      D = 1 / s + kᵀN k      r ← r + hᵀu      N ← N + D hᵀh − N k h − (N k h)ᵀ
+        u = ν / s − kᵀr      D = 1 / s + kᵀN k
+        r ← r + hᵀu          N ← N + D hᵀh − N k h − (N k h)ᵀ
         ∂/∂y = u             ∂/∂R = (D − u²) / 2    ∂/∂h = k − P N k − u ẑ
     """
     smoothed = done.after.mean + mm(done.after.covariance, adjoint.mean)

@@ -55,9 +55,9 @@ class Residuals(NamedTuple):
 
 
 class _Layout(NamedTuple):
-    """The steps of a fit, padded to one length. The first `len(index)` are real."""
+    """The steps of a fit, padded to one length. The first `len(steps)` are real."""
 
-    index: np.ndarray
+    steps: np.ndarray
     plant: tuple[Path | Tabulated, Array, Array]
     schedule: Schedule
     lost: float
@@ -117,22 +117,27 @@ class Linearised:
         return float(np.sum(np.asarray(filtered.loss))) + layout.lost, slopes
 
     def steps(self, values: Values, kept: np.ndarray) -> Step:
-        if MISMATCH not in values:
-            if kept.all():
-                return self._track(values)[1]
-            self = copy(self)
-            self.prepare(values)
+        if MISMATCH in values:
+            return self._steps(values, kept)
+        if kept.all():
+            return self._track(values)[1]
+        apart = copy(self)  # a descent that is under way keeps its reference
+        apart.prepare(values)
+        return apart._steps(values, kept)
+
+    def _steps(self, values: Values, kept: np.ndarray) -> Step:
         layout = self._layout(kept, self.size if kept.sum() <= self.size else self.most)
         loss, innovation, (error, variance, _) = self._filter(values, layout)
 
         def spread(real: Any) -> Any:
             full = np.zeros((self.count, *real.shape[1:]))
-            full[layout.index] = real[: len(layout.index)]
+            full[layout.steps] = real[: len(layout.steps)]
             return full
 
         chi2, dof = (error**2 / variance).sum(1), np.sum(layout.schedule.present, 1)
-        loss = np.where(self.finite, spread(loss), DIVERGED)
-        return Step(loss, spread(chi2), spread(dof), spread(innovation))
+        return Step(
+            spread(loss) + DIVERGED * ~self.finite, spread(chi2), spread(dof), spread(innovation)
+        )
 
     def residuals(self, values: Values, kept: np.ndarray) -> Residuals:
         """What the filter and the smoother leave on the steps of a fit."""
@@ -141,7 +146,7 @@ class Linearised:
         filtered = _forward(values, self.erring, table, layout.schedule)
         smoothed = _backward(values, self.erring, table, layout.schedule, filtered)[2]
         (error, variance, _), present, smoothed = jax.tree.map(
-            lambda leaf: np.asarray(leaf)[: len(layout.index)],
+            lambda leaf: np.asarray(leaf)[: len(layout.steps)],
             (filtered.updates, layout.schedule.present, smoothed),
         )
         variance = np.where(present, variance, np.nan)
@@ -150,7 +155,8 @@ class Linearised:
 
     def _filter(self, values: Values, layout: _Layout) -> Any:
         table = _tabulate(_of_plant(values), self.problem, *layout.plant)[0]
-        return jax.device_get(_forward(values, self.erring, table, layout.schedule)[:3])
+        run = _forward if len(layout.schedule.first) == self.size else _forward_only
+        return jax.device_get(run(values, self.erring, table, layout.schedule)[:3])
 
     def _track(self, values: Values) -> tuple[Reference, Step, Tabulated | None]:
         problem = with_values(self.problem, values)
@@ -237,6 +243,12 @@ def _apply(vjp: Callable[..., Any], by_table: Table) -> Values:
 @program
 def _forward(values: Values, problem: Problem, table: Table, schedule: Schedule) -> Filtered:
     return forward(table, _errors(values, problem), schedule, problem.initial.covariance)
+
+
+@program
+def _forward_only(values: Values, problem: Problem, table: Table, schedule: Schedule) -> Any:
+    """Without the covariances that only a gradient needs, so that many rows fit in memory."""
+    return _forward(values, problem, table, schedule)[:3]
 
 
 @program

@@ -5,6 +5,7 @@ from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import chdtri
 
 from nisme_jax.model.mismatch import Mismatch
@@ -23,8 +24,9 @@ _FLOOR = 0.03  # of a sensor's deletion variance: the data can hardly tell less 
 _COLLAPSED = 0.1  # of that and of the given variance: strongly coloured noise leaves under 0.05
 _LOST = 0.01  # of the given variance: more than a user's guess of a sensor is usually off by
 _FALSE_ALARM = 0.01  # of the test that opens a fit of error states
-_CLEAR_NATS, _NATS_EACH = 6.0, 0.5  # what error states must gain: together, and more for each
-_NEEDED_NATS, _USEFUL_NATS = 5.0, 1.5
+_CLEAR_NATS, _NATS_EACH = 6.0, 0.5  # error states must gain odds of 400, and chance's gain each
+_NEEDED_NATS, _USEFUL_NATS = 5.0, 1.5  # about 3 and 1.7 standard deviations
+_RIVAL = 4.0  # an idle error state rests near 1 standard error; a rival may need this many
 _WORK = 1.5e6  # rows times the square of the number of all states, in a fit of error states
 _FEWEST_ROWS, _MOST_ROWS = 1200, 4000
 _QUICK_ROWS, _LARGE_ROWS = 2000, 400  # in `fit_mismatch`: for a fit, and for a large plant
@@ -153,16 +155,23 @@ def _with_candidates(plain: Fit, kept: np.ndarray) -> Fit:
 def _useful(full: Fit, kept: np.ndarray) -> np.ndarray:
     """The error states that pay, beside all the others or beside those that nothing can replace.
 
-    The second test keeps all of several that explain the same thing.
+    The second test keeps all of several that explain the same thing. An error state can be
+    replaced if the others do without it once they are allowed to be larger.
     """
-    likelihood, values = _likelihood(full), full.values
-    each = np.eye(len(values[MISMATCH]), dtype=bool)
+    likelihood, values, errors = _likelihood(full), full.values, full.fitter.free.errors
+    assert errors is not None
+    each = np.eye(errors.count, dtype=bool)
 
-    def loss(active: np.ndarray) -> float:
+    def loss(active: np.ndarray, values: Values = values) -> float:
         return likelihood.value(_only(values, active), kept)
 
-    beside_all = np.array([loss(~one) for one in each]) - loss(each.any(0))
+    beside_all = np.array([loss(~one) for one in each]) - loss(errors.active)
     needed, useful = beside_all > _NEEDED_NATS, beside_all > _USEFUL_NATS
+    factors = np.where(errors.colour[:, None], 1, [_RIVAL, _RIVAL**2])
+    larger = values | {MISMATCH: factors * values[MISMATCH]}
+    least = loss(errors.active, larger)
+    for index in np.flatnonzero(needed):
+        needed[index] = loss(~each[index], larger) - least > _NEEDED_NATS
     base = loss(needed)
     for index in np.flatnonzero(~useful):
         useful[index] = base - loss(needed | each[index]) > _USEFUL_NATS
@@ -212,7 +221,7 @@ def _likelihood(fit: Fit) -> Linearised:
     return fit.fitter.objective
 
 
-def _median(table: np.ndarray) -> np.ndarray:
+def _median(table: ArrayLike) -> np.ndarray:
     """Of each column's samples; NaN if it has none."""
     return np.ma.median(np.ma.masked_invalid(table), 0).filled(np.nan)
 
