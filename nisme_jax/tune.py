@@ -26,7 +26,7 @@ from nisme_jax.tuning.settings import TuneSettings
 __all__ = ["TuneSettings", "Tuned", "tune"]
 
 _OPTIONS, _SETTINGS = Options(), TuneSettings()
-_INTEGRATED_ROWS = 3000  # in a fit that integrates the model anew for each gradient
+_INTEGRATED_ROWS = 3000  # in a fit of parameters, which integrates the model again and again
 _WIDENED = (
     "One number for noise.process cannot describe this recording, so each state got its own "
     'variance. To keep one, set tune.process = "scale".'

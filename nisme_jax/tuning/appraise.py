@@ -31,7 +31,10 @@ def appraise(
     values = _values(fitter, found, sample)
     held_out, late = None, _late(lengths, sample, holdout)
     if late.any() and (early := sample & ~late).any():
-        blind = fitter.descend("Holding out", found.theta, early, fitter.fine, found.curvature)[0]
+        rounds = 1 if fitter.objective.expands else 2  # it starts near its end
+        blind = fitter.descend(
+            "Holding out", found.theta, early, fitter.fine, found.curvature, rounds
+        )[0]
         unseen = fitter.steps(free.values(blind.theta), sample)
         seen = before if sample is kept else start.steps(start.free.given(), sample)
         held_out = (-float(seen.loss[late].sum()), -float(unseen.loss[late].sum()))

@@ -14,11 +14,14 @@ _FINE = 1e-3
 """The gain, in nats for each iteration, below which a fit stops."""
 
 # The prior, in nats for each unit of θ: what the data leave open stays near its start. Beside error
-# states it is stronger for all sizes, so that rivals share a misfit and none sinks to 0.
+# states it is stronger for all values, so that rivals share a misfit and none sinks to 0.
 _PRIOR, _SIZE_PRIOR, _SECONDS_PRIOR = 0.02, 0.5, 0.2
-_ROUNDS = 6  # of descents, each under a mended approximation
+_ROUNDS = 10  # of descents, each under a mended approximation
 _SETTLED = 0.5  # nats: a change of the approximation that does not call for another descent
+_DESCENT = 20  # iterations: a whole descent must gain as much as this many at the tolerance
 _HALVINGS = 3
+_ROUGH = 1e-5  # nats a sample: with error states, smaller gains only creep along ridges
+_TRUSTED = 1.0  # the move of a parameter's θ, a factor of e, over which an expansion may hold
 _BATCHES = 10
 
 
@@ -40,7 +43,7 @@ class Fitter:
     ) -> None:
         self.free, self.objective = free, objective
         self.iterations, self.progress, self.count = iterations, progress, objective.count
-        self.rough = max(0.05, 5e-6 * objective.samples)
+        self.rough = max(0.05, (5e-6 if free.errors is None else _ROUGH) * objective.samples)
         self.fine = _FINE if free.errors is None else self.rough
 
     def over(self, free: Free, objective: Objective | None = None) -> "Fitter":
@@ -54,7 +57,7 @@ class Fitter:
     def function(self, kept: np.ndarray, prior: bool = True) -> Function:
         weights = np.full(len(self.free.labels), _PRIOR)
         if self.free.errors is not None:
-            weights[self.free.is_variance] = _SIZE_PRIOR
+            weights[:] = _SIZE_PRIOR
             weights[self.free.is_error] = [_SIZE_PRIOR, _SECONDS_PRIOR] * self.free.errors.count
         weights *= prior
 
@@ -84,14 +87,15 @@ class Fitter:
         kept: np.ndarray,
         tolerance: float,
         curvature: np.ndarray | None = None,
+        rounds: int = _ROUNDS,
     ) -> tuple[Point, bool]:
         """Go downhill, and again as long as mending the objective's approximation matters."""
         function = self.function(kept)
         self.objective.prepare(self.free.values(theta))
         if curvature is None and self.free.errors is not None:
             curvature = self._guessed_curvature(kept)
-        least = None
-        for _ in range(_ROUNDS):
+        least, settled = Point(theta, *function(theta)), max(_SETTLED, _DESCENT * tolerance)
+        for _ in range(rounds):
             found, converged = minimise(
                 function,
                 theta,
@@ -101,14 +105,17 @@ class Fitter:
                 report=lambda done: self.progress(stage, done, self.iterations),
             )
             end = found.theta if np.isfinite(found.value) else theta
+            move = np.abs(end - theta)[self.free.is_parameter].max(initial=0)
+            if cut := self.objective.expands and move > _TRUSTED:
+                end = theta + (end - theta) * _TRUSTED / move
             if not self.objective.refine(self.free.values(end)):
                 return found, converged
             here = Point(end, *function(end))
-            if abs(here.value - found.value) < _SETTLED:
+            if not cut and abs(here.value - found.value) < settled:
                 return here, converged
-            if least is not None and not here.value < least.value - _SETTLED:
+            if not here.value < least.value - settled:
                 here = self._retreat(function, least, here)
-                if not here.value < least.value - _SETTLED:
+                if not here.value < least.value - settled:
                     return here, converged
             least, theta = here, here.theta
         return here, converged

@@ -259,6 +259,7 @@ class Free:
         self.is_variance = np.array(
             [index < part.variance_count for part in parts for index in range(len(part.labels))]
         )
+        self.is_parameter = np.array([label.startswith(PARAMS) for label in self.labels])
         self.is_error = np.array([label.startswith(MISMATCH) for label in self.labels])
 
     def _least(self) -> np.ndarray:

@@ -19,13 +19,15 @@ from nisme_jax.model.noise import variances_of
 from nisme_jax.model.plant import unchecked
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Row, Trace, read_rows, row_at
-from nisme_jax.tuning.free import MISMATCH, Values, with_values
+from nisme_jax.tuning.free import MISMATCH, PARAMS, Values, with_values
 from nisme_jax.tuning.likelihood import Filtered, Schedule, Smoothed, Table, backward, forward
 from nisme_jax.tuning.reference import (
+    Expanded,
     Path,
     Reference,
     Tabulated,
     disturbed,
+    expand,
     restarted,
     track,
     track_and_tabulate,
@@ -39,6 +41,8 @@ _DIFFUSE = 1e6  # times the filter's own variance: a restart may be 1,000 deviat
 _ENTRIES = 5e6  # in the Jacobians of all steps of a fit: about 400 MB with their gradients
 _MOST_ROWS = 50_000  # pin a variance to 1%
 _WINDOW = 500  # rows in each stretch that stands for a longer recording
+
+_Plant = Path | Tabulated | Expanded
 
 
 class Residuals(NamedTuple):
@@ -58,7 +62,7 @@ class _Layout(NamedTuple):
     """The steps of a fit, padded to one length. The first `len(steps)` are real."""
 
     steps: np.ndarray
-    plant: tuple[Path | Tabulated, Array, Array]
+    plant: tuple[_Plant, Array, Array]
     schedule: Schedule
     lost: float
 
@@ -78,6 +82,8 @@ class Linearised:
         self.size = min(self.most, rows or self.most)
         self.samples = self.size * m
         self._cached: tuple[bytes, _Layout] | None = None
+        self.about: Values = {}
+        self._expanded: tuple[np.ndarray, Expanded] | None = None
         self._tracked: tuple[bytes, tuple[Reference, Step, Tabulated | None]] | None = None
 
     def with_errors(self, states: Sequence[ErrorState], rows: int) -> "Linearised":
@@ -88,15 +94,23 @@ class Linearised:
         other.size, other._cached = min(self.size, rows), None
         return other
 
+    @property
+    def expands(self) -> bool:
+        return self._expanded is not None
+
     def prepare(self, values: Values) -> None:
+        self.refine(values)
         if MISMATCH not in values:
-            self._follow(values)
             self.variance = np.median(self.reference.variance[self.finite], 0)
 
     def refine(self, values: Values) -> bool:
+        params = {key: value for key, value in values.items() if key.startswith(PARAMS)}
         if MISMATCH not in values:
             self._follow(values)
-        return MISMATCH not in values
+        elif all(np.array_equal(value, self.about[key]) for key, value in params.items()):
+            return False
+        self.about, self._cached, self._expanded = _of_plant(values), None, None
+        return True
 
     def sample(self, kept: np.ndarray) -> np.ndarray:
         return _thinned(kept, self.size)
@@ -160,23 +174,42 @@ class Linearised:
 
     def _track(self, values: Values) -> tuple[Reference, Step, Tabulated | None]:
         problem = with_values(self.problem, values)
-        n, m = len(problem.model.states), len(problem.model.outputs)
-        only_variances = (
-            all(key.startswith("noise.") for key in values)
-            and all(np.ndim(covariance) == 1 for covariance in problem.noise)
-            and not problem.model.measurement_noises
-        )
-        small = self.count * n * (n * len(problem.noise.process) + m) <= _ENTRIES
-        run = track_and_tabulate if only_variances and small else track
+        only_noise = all(key.startswith("noise.") for key in values)
+        fits = only_noise and self._can_tabulate(values, self.count)
+        run = track_and_tabulate if fits else track
         key = b"".join(np.asarray(value).tobytes() for value in values.values())
         if self._tracked is None or self._tracked[0] != key:
             self._tracked = key, jax.device_get(run(problem, self.rows, self.first))
         return self._tracked[1]
 
+    def _can_tabulate(self, values: Values, rows: int) -> bool:
+        """Whether the noise is diagonal and additive, and the Jacobians fit in memory."""
+        model, noise = self.problem.model, with_values(self.problem, _of_plant(values)).noise
+        n, m = len(model.states), len(model.outputs)
+        params = sum(np.size(value) for key, value in values.items() if key.startswith(PARAMS))
+        entries = rows * n * (n * len(noise.process) + m + params * (n + m))
+        diagonal = all(np.ndim(covariance) == 1 for covariance in noise)
+        return diagonal and not model.measurement_noises and entries <= _ENTRIES
+
+    def _plant_at(self, index: np.ndarray) -> _Plant:
+        """These steps. Those of a fit are expanded if the model has to be integrated."""
+        plant = jax.tree.map(lambda leaf: leaf[index], self.plant)
+        costly = isinstance(plant, Path) and self.problem.model.is_integrated
+        if not (costly and self._can_tabulate(self.about, len(index))) or len(index) > self.size:
+            return plant
+        if self._expanded is None or not np.isin(index, self._expanded[0]).all():
+            params = {key: value for key, value in self.about.items() if key.startswith(PARAMS)}
+            problem = with_values(self.problem, self.about)
+            self._expanded = index, jax.device_get(expand(plant, problem, params))
+        known, expanded = self._expanded
+        order = np.argsort(known)
+        places = order[np.searchsorted(known, index, sorter=order)]
+        return jax.tree.map(lambda leaf: leaf[places], expanded)
+
     def _follow(self, values: Values) -> None:
         self.reference, steps, tabulated = self._track(values)
         self.plant = tabulated or Path(self.rows, self.reference.start, self.reference.predicted)
-        self.finite, self._cached = np.asarray(steps.loss != DIVERGED), None
+        self.finite = np.asarray(steps.loss != DIVERGED)
 
     def _layout(self, kept: np.ndarray, size: int) -> _Layout:
         key = kept.tobytes() + str(size).encode()
@@ -186,18 +219,16 @@ class Linearised:
 
     def _lay_out(self, kept: np.ndarray, size: int) -> _Layout:
         real = np.flatnonzero(kept & self.finite)
-        index = np.append(real, np.full(size - len(real), self.finite.argmax()))
+        index = np.append(real, np.full(size - len(real), real[0] if len(real) else 0))
         padding = np.arange(size) >= len(real)
-        rows, reference, plant = jax.tree.map(
-            lambda leaf: leaf[index], (self.rows, self.reference, self.plant)
-        )
+        rows, reference = jax.tree.map(lambda leaf: leaf[index], (self.rows, self.reference))
         first = padding | (np.diff(self.trace[index], prepend=-1) > 0)
         restart = ~self.first[index] & (np.diff(index, prepend=-1) != 1)
         wide = _DIFFUSE * self.variance + reference.predicted[: max(len(real), 1)].var(0)
         elapsed = np.where(restart & ~first, np.diff(rows.time, prepend=0), rows.dt)
         present = ~np.isnan(rows.outputs) & ~padding[:, None]
         schedule = Schedule(first, elapsed, present, reference.correction)
-        plant, schedule = jax.device_put(((plant, restart, wide), schedule))
+        plant, schedule = jax.device_put(((self._plant_at(index), restart, wide), schedule))
         return _Layout(real, plant, schedule, DIVERGED * (kept.sum() - len(real)))
 
 
@@ -227,10 +258,10 @@ def _errors(values: Values, problem: Problem) -> ErrorModel:
 
 @program
 def _tabulate(
-    values: Values, problem: Problem, plant: Path | Tabulated, restart: Array, variance: Array
+    values: Values, problem: Problem, plant: _Plant, restart: Array, variance: Array
 ) -> tuple[Table, Callable[..., Any]]:
     def table(values: Values) -> Table:
-        return restarted(plant.table(with_values(problem, values)), restart, variance)
+        return restarted(plant.table(with_values(problem, values), values), restart, variance)
 
     return jax.vjp(table, values)
 

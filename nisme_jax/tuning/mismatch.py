@@ -111,9 +111,8 @@ def with_error_states(plain: Fit, kept: np.ndarray) -> Fit:
     fewer = free.with_errors(ErrorStates(free.errors.candidates, useful))
     theta = np.append(full.theta[:count], full.theta[count:][useful.repeat(2)])
     fit = _descended(Fit(full.fitter.over(fewer), theta), kept, "Learning the model's errors")
-    likelihood, values = _likelihood(fit), fit.values
-    without = plain.values | {MISMATCH: _only(values, np.zeros_like(useful))[MISMATCH]}
-    gain = likelihood.value(without, kept) - likelihood.value(values, kept)
+    sample = _likelihood(fit).sample(kept)
+    gain = _likelihood(plain).value(plain.values, sample) - _likelihood(fit).value(fit.values, kept)
     return floored(fit, kept) if gain > _CLEAR_NATS + _NATS_EACH * useful.sum() else plain
 
 

@@ -19,6 +19,10 @@ class Objective(Protocol):
     count: int
     samples: int
 
+    @property
+    def expands(self) -> bool:
+        """Whether it holds only near the parameters that it was prepared for."""
+
     def prepare(self, values: Values) -> None:
         """Make the approximation for a descent from `values`."""
 
@@ -37,6 +41,8 @@ class Objective(Protocol):
 
 class Swept:
     """A `Loss` as an objective. Its gains are held until they fail their test."""
+
+    expands = False
 
     def __init__(self, problem: Problem, loss: Loss) -> None:
         self.problem, self.loss = problem, loss

@@ -18,6 +18,7 @@ from nisme_jax.model.plant import unchecked
 from nisme_jax.model.problem import Problem, wrap
 from nisme_jax.model.sources import with_every_source
 from nisme_jax.model.trace import Row
+from nisme_jax.tuning.free import Values, with_values
 from nisme_jax.tuning.likelihood import Moments, Table, independent, row_loss, update
 from nisme_jax.tuning.scores import DIVERGED, Step
 
@@ -43,13 +44,37 @@ class Path(NamedTuple):
     start: Float[Array | np.ndarray, "steps n"]
     predicted: Float[Array | np.ndarray, "steps n"]
 
-    def table(self, problem: Problem) -> Table:
+    def table(self, problem: Problem, values: Values) -> Table:
         def one(step: Path) -> Table:
             motion = linear_dynamics(problem, step.rows, jnp.asarray(step.start), *_quiet(problem))
             output = _output(problem, step.rows, jnp.asarray(step.predicted))
             return Table(motion._replace(value=motion.value - step.predicted), output)
 
         return _each(one, self)
+
+
+class Expanded(NamedTuple):
+    """Steps to first order in the parameters, as in Gauss-Newton, and linear in the process noise.
+
+    A gradient then integrates nothing. The noise's own change with the parameters is left out,
+    so that it stays positive; free variances take it up.
+    """
+
+    noise: "Tabulated"
+    by_params: dict[str, Table]
+    params: Values
+
+    def table(self, problem: Problem, values: Values) -> Table:
+        table = self.noise.table(problem, values)
+        for key, slopes in self.by_params.items():
+            change = values[key] - self.params[key][0]
+            moved = jax.tree.map(
+                lambda a, b, change=change: a + jnp.tensordot(b, change, change.ndim), table, slopes
+            )
+            table = Table(
+                *(new._replace(noise=old.noise) for new, old in zip(moved, table, strict=True))
+            )
+        return table
 
 
 class Tabulated(NamedTuple):
@@ -62,7 +87,7 @@ class Tabulated(NamedTuple):
     given: Table
     by_process: Float[Array, "steps ... w"]
 
-    def table(self, problem: Problem) -> Table:
+    def table(self, problem: Problem, values: Values) -> Table:
         (motion, output), (process, measurement) = self.given, problem.noise
         return Table(
             motion._replace(noise=(self.by_process * process).sum(-1)),
@@ -88,6 +113,25 @@ def track_and_tabulate(
 ) -> tuple[Reference, Step, Tabulated]:
     """The same, keeping each step's Jacobians."""
     return _track(problem, rows, first)
+
+
+@program
+def expand(path: Path, problem: Problem, params: Values) -> Expanded:
+    """`path` about `params`, if the noise is diagonal and the sensors' is additive."""
+
+    def table(values: Values) -> tuple[Table, Table]:
+        return (path.table(with_values(problem, values), values),) * 2
+
+    slopes, given = jax.jacfwd(table, has_aux=True)(
+        params | {"noise.process": problem.noise.process}
+    )
+
+    def by(key: str) -> Table:
+        return jax.tree.map(lambda _, slope: slope[key], given, slopes)
+
+    each = {key: jnp.broadcast_to(v, (len(path.start), *v.shape)) for key, v in params.items()}
+    noise = Tabulated(given, by("noise.process").motion.noise)
+    return Expanded(noise, {key: by(key) for key in params}, each)
 
 
 def restarted(table: Table, restart: Bool[Array, "steps"], variance: Float[Array, "n"]) -> Table:

@@ -85,3 +85,13 @@ def test_a_large_plant_only_has_its_noise_rescaled():
     problem = nisme.Problem(model, nisme.Noise(1.0, 1.0), nisme.Initial(0.0, 1.0))
     fitted = fit_mismatch(problem, recording(q=0.0, r=18.0))
     assert fitted.noise.measurement == pytest.approx([9, 9], rel=0.2) and not fitted.mismatch
+
+
+def test_a_parameter_of_a_continuous_model_is_found_from_afar():
+    model = replace(MODEL, time="continuous", params=MODEL.params | {"A": [[-0.3]]})
+    true = nisme.Problem(model, nisme.Noise(1.0, 0.01), nisme.Initial(0.0, 1.0))
+    trace = nisme.simulate(true, nisme.Scenario(rows=ROWS, dt=1.0))[0]
+    start = replace(true, model=replace(model, params=model.params | {"A": [[-3.0]]}))
+    tuned = nisme.tune(start, trace, settings=replace(SETTINGS, params=["A"]))
+    assert tuned.problem.model.params["A"][0, 0] == pytest.approx(-0.3, rel=0.25)
+    assert tuned.problem.noise.process == pytest.approx([1.0], rel=0.15)
