@@ -16,6 +16,7 @@ from nisme_jax.tuning.appraise import appraise
 from nisme_jax.tuning.data import as_traces
 from nisme_jax.tuning.fit import Fitter
 from nisme_jax.tuning.free import Free
+from nisme_jax.tuning.limits import with_limits
 from nisme_jax.tuning.linearised import MOST_STATES, Linearised
 from nisme_jax.tuning.mismatch import Fit, floored, misfits, widened, with_error_states
 from nisme_jax.tuning.objective import Objective, Swept
@@ -112,6 +113,9 @@ def tune(
         found = found._replace(theta=widened(fit._replace(theta=found.theta), kept))
         name = "attack_free" if kind == "auto" else kind
         tuned = appraise(name, traces, settings.holdout, fit.fitter, found, kept, plain, quiet)
+        if settings.mismatch and other is None:
+            report("Measuring innocent residuals", 0, 1)
+            tuned = replace(tuned, problem=with_limits(tuned.problem, traces, tuned.used))
         return replace(tuned, notes=(*notes, *tuned.notes))
 
 

@@ -18,6 +18,8 @@ from nisme_jax.model.noise import Initial, Noise, checked_covariance, variances_
 from nisme_jax.model.plant import Model, as_floats, unchecked
 from nisme_jax.model.trace import Row
 
+_FEW_CHANNELS = 32
+
 
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False)
@@ -176,7 +178,15 @@ def wrap(model: Model, names: Sequence[str], values: Any) -> Array:
 
 
 def _add(signal: Any, columns: np.ndarray, attack: Array) -> Array:
-    return signal + (columns * attack).sum(-1) if columns.any() else jnp.asarray(signal)
+    if not columns.any():
+        return jnp.asarray(signal)
+    if columns.shape[1] <= _FEW_CHANNELS:
+        return signal + (columns * attack).sum(-1)
+    # Each entry is reached by few of many channels, so those are picked out.
+    width = np.count_nonzero(columns, axis=1).max()
+    picks = np.argsort(columns == 0, axis=1, kind="stable")[:, :width].astype(np.int32)
+    weights = np.take_along_axis(columns, picks, 1)
+    return signal + (weights * jnp.asarray(attack).at[picks].get(mode="promise_in_bounds")).sum(-1)
 
 
 def _vector(result: Any, dtype: Any) -> Array:

@@ -1,7 +1,6 @@
 """The persistent rule: the most probable set of lasting attacks, given the whole recording.
 
-`docs/persistent.md` states the model. `search` proposes pieces of attack in one pass, `refine`
-improves them by their exact likelihood, and `smooth` gives sizes and states.
+`docs/persistent.md` states the model and the method. Start reading at `rule.py`.
 """
 
 from nisme_jax.persistent.rule import PersistentRule

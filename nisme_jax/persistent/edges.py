@@ -1,97 +1,169 @@
-"""Moving the rows at which pieces start and stop to where they are most probable."""
+"""Moving the rows on which segments start and stop to where they are most probable."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
-from nisme_jax.persistent.pieces import Piece
-from nisme_jax.persistent.trials import Change, Trials
+from nisme_jax.persistent import settings
+from nisme_jax.persistent.attacks import Plan, Segment, in_order
+from nisme_jax.persistent.bank import Placed, slots_for
+from nisme_jax.persistent.stretch import Cramped, Stretch
 
-_OFFSETS = np.array([-10, -5, -2, -1, 1, 2, 5, 10])
-_PLAUSIBLE = 5.0
-_WIDEST_STRIDE = 64
+_FIRST_REACH = 160
+"""The rows tried on either side of an edge at first. The reach grows while the answer is open."""
+_LEVEL_ROWS, _NOISE_ROWS = 49, 256
+_PEAK_SIGMAS, _RANGE_SIGMAS = (4.5, 8.0), 12.0
+"""Chance stays below 4.5σ over the longest stretch; the range allows for an error in σ too."""
+_SLACK = 0.25
+"""Of a segment's gain. A real sensor's small jumps ripple a large offset's profile by less."""
+_CLOSED = 1.3
+"""An offset that gains this many times as much as one with a single edge has found its second."""
+_MEDIAN_SECOND_DIFFERENCE = 1.65
+"""Of white noise, in absolute value and standard deviations: 0.6745 √6."""
 
 
 class Edge(NamedTuple):
-    """A piece's start, or its stop."""
+    """A segment's start, or its stop."""
 
-    piece: Piece
+    segment: Segment
     is_stop: bool
 
     @property
     def row(self) -> int:
-        return self.piece.stop if self.is_stop else self.piece.first
+        return self.segment.stop if self.is_stop else self.segment.first
 
-    def at(self, row: int) -> Piece:
-        return self.piece._replace(stop=row) if self.is_stop else self.piece._replace(first=row)
+    def at(self, row: int) -> Segment:
+        return self.segment._replace(stop=row) if self.is_stop else self.segment._replace(first=row)
 
 
-def move_edges(trials: Trials, edges: Sequence[Edge]) -> list[Piece]:
-    """Move `edges` as one: try wider while far rows are plausible, then closer."""
-    stride, widest, moved, tried = 1, 0, 0, {0}
-    for _ in range(24):
-        landmarks = _landmarks(trials, edges, stride)
-        offsets = {*(stride * _OFFSETS).tolist(), *landmarks}
-        moves = {k: _moved(trials, edges, k) for k in sorted(offsets) if moved + k not in tried}
-        changes = {k: change for k, change in moves.items() if change is not None}
-        scores, distance = trials.score(list(changes.values())), np.abs(list(changes))
-        tried |= {moved + k for k in offsets}
-        step, reach = 0, stride * _OFFSETS[-1]
-        if change := trials.adopt(list(changes.values()), scores):
-            step = list(changes)[scores.argmax()]
-            edges = [
-                Edge(piece, edge.is_stop) for piece, edge in zip(change.into, edges, strict=False)
-            ]
-            moved += step
-        plausible = scores > scores.max(initial=0) - _PLAUSIBLE
-        if step in landmarks and plausible.sum() == 1:  # it joined another change, clearly
+def fit_edges(stretch: Stretch, plan: Plan, segment: Segment) -> tuple[Plan, Segment]:
+    """Fit the stop, then the start. Returns the plan, and what became of `segment`."""
+    plan, segment = fit_edge(stretch, plan, Edge(segment, is_stop=True))
+    return fit_edge(stretch, plan, Edge(segment, is_stop=False))
+
+
+def fit_edge(stretch: Stretch, plan: Plan, edge: Edge) -> tuple[Plan, Segment]:
+    """Move `edge` with all others on its row, and then apart from those of other sources."""
+    for together in (True, False):
+        others = (Edge(s, end) for s in in_order(plan - {edge.segment}) for end in (False, True))
+        edges = [other for other in others if other.row == edge.row]
+        own = [other for other in edges if other.segment.source == edge.segment.source]
+        if together and (edges == own or edge.row in (0, stretch.total)):
+            continue
+        moving = (*(edges if together else own), edge)
+        if (plan, moving) not in stretch.fitted_edges:
+            stretch.fitted_edges[plan, moving] = _best_row(stretch, plan, moving)
+        row = stretch.fitted_edges[plan, moving]
+        plan = plan - {e.segment for e in moving} | {e.at(row) for e in moving}
+        edge = edge._replace(segment=edge.at(row))
+    return plan, edge.segment
+
+
+def grown(stretch: Stretch, rest: Plan, stubs: Sequence[Edge]) -> list[Plan]:
+    """`rest` with each stub in turn, whose edge has gone outward: to an end, and all the way.
+
+    The stubs are rivals, so the stretch is widened for one only if no other is a clear winner.
+    """
+    with stretch.as_it_is():
+        fitted = [fit_edge(stretch, rest | {stub.segment}, stub) for stub in stubs]
+    for stub in stubs:  # a large offset's profile can ripple like an end where there is none
+        endless = stub.at(_free_rows(stretch, rest, [stub])[-1 if stub.is_stop else 0])
+        fitted.append((rest | {endless}, endless))
+    plans = [plan for plan, _ in fitted]
+    gains = stretch.scores(plans) - stretch.score(rest)
+    for gain, (_, segment) in zip(gains, fitted, strict=True):
+        at_border = _is_border(stretch, segment.first) or _is_border(stretch, segment.stop)
+        if at_border and stretch.may_widen and gains.max() < _CLOSED * gain:
+            raise Cramped
+    return plans
+
+
+def _best_row(stretch: Stretch, plan: Plan, edges: Sequence[Edge]) -> int:
+    """The most probable row for `edges`, as one.
+
+    An edge goes outward only as far as the first deep fall of the posterior. Beyond that, a second
+    attack is likelier than more of the first.
+    """
+    rest, here = plan - {edge.segment for edge in edges}, edges[0].row
+    free, reach = _free_rows(stretch, rest, edges), _FIRST_REACH
+    fading = any(stretch.watch.fading[edge.segment.source] for edge in edges)
+    slack = _SLACK * max(-np.diff(stretch.scores([plan, rest]))[0], 0) if fading else None
+    lone = len({edge.is_stop for edge in edges}) == 1
+    while True:
+        rows = range(max(free.start, here - reach), min(free.stop, here + reach + 1))
+        if (profile := _profile(stretch, rest, edges, rows)) is None:
+            return here
+        now, is_open = here - rows.start, False
+        for later, way in ((True, profile[now:]), (False, profile[now::-1])):
+            fallen, limit = _fallen(way, slack), -1 if later else 0
+            if lone and later == edges[0].is_stop and fallen.any():
+                way[fallen.argmax() :] = -np.inf
+            elif not fallen[-1] and rows[limit] != free[limit]:
+                is_open = True
+            elif not fallen[-1] and stretch.may_widen and _is_border(stretch, rows[limit]):
+                raise Cramped
+        if not is_open:
             break
-        pushing = all(len(change.out) > len(edges) for change in changes.values())
-        open_ended = (plausible & (distance >= reach)).any() and stride > widest and not pushing
-        if stride < _WIDEST_STRIDE and (abs(step) >= reach or open_ended):
-            widest, stride = max(widest, stride), stride * 4
-        elif stride > 1:
-            widest, stride = _WIDEST_STRIDE, stride // 4
-        elif abs(step) < 2:
-            break
-    return [edge.piece for edge in edges]
+        reach *= 4
+    posterior = profile - stretch.change_costs(np.array(rows), rest)
+    return rows[int(posterior.argmax())] if posterior.max() > posterior[now] + 1e-3 else here
 
 
-def moments(trials: Trials) -> dict[int, list[Edge]]:
-    """The edges at each row of the recording; one for each target."""
-    found: dict[int, dict[int, Edge]] = {}
-    for piece in sorted(trials.pieces):
-        for edge in (Edge(piece, False), Edge(piece, True)):
-            if 1 < edge.row < trials.total:
-                found.setdefault(edge.row - int(trials.lagging[piece.target]), {})[piece.target] = (
-                    edge
-                )
-    return {row: list(edges.values()) for row, edges in found.items()}
+def _is_border(stretch: Stretch, row: int) -> bool:
+    return row in (stretch.rows.start, stretch.rows.stop) and 0 < row < stretch.total
 
 
-def _landmarks(trials: Trials, edges: Sequence[Edge], stride: int) -> list[int]:
-    """The offsets to the nearest rows where something else changes, or the recording ends."""
-    here, reach, rows = edges[0].row, 20 * stride, {1, trials.total}
-    for other in set(trials.near(here - reach, here + reach)) - {edge.piece for edge in edges}:
-        shift = int(trials.lagging[edges[0].piece.target] - trials.lagging[other.target])
-        rows |= {row + shift for row in (other.first, other.stop) if 1 < row < trials.total}
-    return sorted((row - here for row in sorted(rows) if 0 < abs(row - here) <= reach), key=abs)[:3]
+def _fallen(profile: np.ndarray, slack: float | None) -> np.ndarray:
+    """Where `profile` is so far below an earlier peak that two more edges would pay.
+
+    If only edges show, it is level but for its noise, and a peak must stand above that. An attack
+    with no end at all would stand one variance of that noise above the level.
+
+    Args:
+        slack: None unless only edges show; then the least height of a peak, and of a fall.
+    """
+    depth, near = 2 * settings.CHANGE_NATS, profile[np.isfinite(profile)][:_NOISE_ROWS]
+    if slack is None or len(near) < 3:
+        return profile < np.maximum.accumulate(profile) - depth
+    noise = np.median(np.abs(np.diff(near, 2))) / _MEDIAN_SECOND_DIFFERENCE
+    level = ndimage.median_filter(profile, _LEVEL_ROWS, mode="mirror")
+    standing = profile > level + max(noise * np.clip(noise, *_PEAK_SIGMAS), slack)
+    peaks = profile - max(_RANGE_SIGMAS * noise, slack) * ~standing
+    return profile < np.maximum.accumulate(peaks) - depth
 
 
-def _moved(trials: Trials, edges: Sequence[Edge], offset: int) -> Change | None:
-    """`edges` moved by `offset`. A piece that adjoins one, or is in its way, moves too."""
-    moves = [(edge, edge.row + offset) for edge in edges]
-    for edge, row in list(moves):
-        if (other := trials.neighbours(edge.piece)[edge.is_stop]) is not None:
-            facing = Edge(other, not edge.is_stop)
-            if facing.row == edge.row or (facing.row < row if edge.is_stop else facing.row > row):
-                moves.append((facing, row))
-    into = [edge.at(row) for edge, row in moves]
-    if not all(1 <= piece.first < piece.stop <= trials.total for piece in into):
+def _free_rows(stretch: Stretch, rest: Plan, edges: Sequence[Edge]) -> range:
+    """Where `edges` can go without emptying their segments or meeting others on their sources."""
+    low, high = stretch.rows.start, stretch.rows.stop
+    for segment, is_stop in edges:
+        same = [other for other in rest | stretch.fixed if other.source == segment.source]
+        if is_stop:
+            low = max(low, segment.first + 1)
+            high = min([high, *(other.first for other in same if other.first >= segment.stop)])
+        else:
+            low = max([low, *(other.stop for other in same if other.stop <= segment.first)])
+            high = min(high, segment.stop - 1)
+    return range(low, high + 1)
+
+
+def _profile(stretch: Stretch, rest: Plan, edges: Sequence[Edge], rows: range) -> np.ndarray | None:
+    """The log-likelihood, less the costs by the row, with `edges` on each of `rows`.
+
+    None if there is no choice, or there are too few slots.
+    """
+    extents = {segment: (segment.first, segment.stop) for segment in rest}
+    for segment, _ in edges:
+        extents[segment] = min(segment.first, rows.start), max(segment.stop, rows.stop)
+    if len(rows) < 2 or (slots := slots_for(extents)) is None:
         return None
-    cost = sum(
-        (row - edge.row) * (1 if edge.is_stop else -1) * trials.lingering[edge.piece.target]
-        for edge, row in moves
-    )
-    return Change([edge.piece for edge, _ in moves], into, cost)
+    before = [Placed(segment, slots[segment], segment.first) for segment in rest]
+    after, toll = list(before), 0.0
+    for edge in edges:
+        segment, model = edge.segment, edge.segment.model
+        ready = segment.first if edge.is_stop else rows.start
+        before.append(Placed(edge.at(rows.stop), slots[segment], ready))
+        after.append(Placed(edge.at(rows.start), slots[segment], ready))
+        toll += (model.row_nats + settings.SUPPLE_NATS * model.supple) * (1 if edge.is_stop else -1)
+    return stretch.bank.spliced(before, after, rows) / stretch.inflation - toll * np.array(rows)

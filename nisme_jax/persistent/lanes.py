@@ -1,80 +1,195 @@
-"""Running the filter under several sets of pieces side by side, a block of rows at a time."""
+"""The suspects' filter bank: a Kalman filter on (bias, slots) for each hypothesis.
 
-from collections.abc import Callable, Sequence
-from functools import lru_cache
-from typing import Any, NamedTuple
+The nominal filter's bias ζ obeys the system of `kalman.gains`. A hypothesis puts each segment in a
+slot, which holds its states a and b. Hypotheses are lanes on the last axis of every array, where a
+CPU's vector instructions can run along them.
+"""
+
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
+from jaxtyping import Array, Float
 
 from nisme_jax.backend.compiling import program
-from nisme_jax.backend.devices import WHOLE, mesh_for, place, spread
-from nisme_jax.persistent.pieces import Limits, Piece, allowed, as_regime, regime_table
-from nisme_jax.persistent.system import System
-from nisme_jax.persistent.track import Channels, Track, start_track, step_track
-
-BLOCK = 32
-LANES = 12
-_WORTH_SPREADING = 16
-"""The size of a track from which a second device saves more than it costs to feed."""
+from nisme_jax.backend.linalg import gram, mm, tmm
 
 
-class Block(NamedTuple):
-    """For each lane: the track after the block, and each row's log-likelihood and levels."""
+class Rows(NamedTuple):
+    """The bias system on consecutive rows, for the suspects' signals in σ.
 
-    tracks: Track
-    log_likelihood: Any
-    levels: Any
+    Attributes:
+        white: ν, as it would be with none of the suspects' signals taken out.
+        drift: what is added to the next ζ for the same reason.
+        command: the recorded value of a suspect that is an input, less its mean.
+        span: the time to the next row, in typical rows.
+    """
 
-
-class Lanes:
-    """`rows(first, count)` reads the system's steps."""
-
-    def __init__(
-        self, system: System, channels: Channels, limits: Limits, rows: Callable[[int, int], Any]
-    ) -> None:
-        self.first_track = jax.tree.map(lambda t: np.array(t)[None], start_track(system, channels))
-        self._targets = len(channels.toll)
-        large = self.first_track.mean.size >= _WORTH_SPREADING
-        self._meshes = {1: mesh_for(1), LANES: mesh_for(LANES if large else 1)}
-        fixed = system, channels, limits
-        self._fixed = {mesh: place(fixed, mesh, WHOLE) for mesh in self._meshes.values()}
-        self._rows = lru_cache(256)(
-            lambda block, mesh: place(rows(1 + block * BLOCK, BLOCK), mesh, WHOLE)
-        )
-
-    def run(self, tracks: Track, plans: Sequence[Sequence[Piece]], block: int) -> Block:
-        """One block for 1 or `LANES` plans. It returns at once; reading the result waits."""
-        mesh = self._meshes[len(plans)]
-        if isinstance(tracks.mean, np.ndarray):
-            tracks = place(tracks, mesh)
-        table = regime_table(plans, 1 + block * BLOCK, BLOCK, self._targets)
-        return _run_block(self._fixed[mesh], tracks, table, self._rows(block, mesh), mesh)
+    F: Float[Array, "rows r r"]
+    G: Float[Array, "rows r suspects"]
+    C: Float[Array, "rows m r"]
+    H: Float[Array, "rows m suspects"]
+    white: Float[Array, "rows m"]
+    drift: Float[Array, "rows r"]
+    command: Float[Array, "rows suspects"]
+    span: Float[Array, "rows"]
 
 
-def block_of(step: int) -> int:
-    """The block that holds `step`."""
-    return (step - 1) // BLOCK
+class Loading(NamedTuple):
+    """How a slot acts on a row: d = on · a + (white + gain · command) · b, on suspect `column`."""
+
+    column: float
+    on: float
+    white: float
+    gain: float
+
+
+class Transition(NamedTuple):
+    """How it passes to the next: a ← keep_a · a + trend · b + mean, b ← keep_b · b, plus noise."""
+
+    keep_a: float
+    trend: float
+    keep_b: float
+    mean: float
+    variance_a: float
+    variance_b: float
+
+
+LOADING = slice(len(Loading._fields))
+TRANSITION = slice(len(Loading._fields), None)
+FIELDS = len(Loading._fields) + len(Transition._fields)
+
+
+class Forward(NamedTuple):
+    """Each lane's prediction for a row, and the log-likelihood of the rows before it."""
+
+    mean: Float[Array, "q lanes"]
+    covariance: Float[Array, "q q lanes"]
+    log_likelihood: Float[Array, "lanes"]
+
+
+class Backward(NamedTuple):
+    """The log-likelihood of a row and all later ones at the state ξ: c + ηᵀ ξ − ξᵀ Ω ξ / 2."""
+
+    eta: Float[Array, "q"]
+    omega: Float[Array, "q q"]
+    c: Float[Array, ""]
+
+
+class _Step(NamedTuple):
+    """One row of every lane's system: ξ ← [F push; 0 slots] ξ + shift + noise."""
+
+    F: Float[Array, "r r"]
+    push: Float[Array, "r states lanes"]
+    keep: Float[Array, "states lanes"]
+    trend: Float[Array, "slots lanes"]
+    shift: Float[Array, "q lanes"]
+    noise: Float[Array, "q lanes"]
+    sensing: Float[Array, "m q lanes"]
+    white: Float[Array, "m"]
 
 
 @program
-def _run_block(fixed: Any, tracks: Track, table: Any, rows: Any, mesh: Mesh) -> Block:
-    def on_device(split: Any, whole: Any) -> tuple[Block, None]:
-        (system, channels, limits), rows = whole
-        p, q = len(channels.sigma), split[0].mean.shape[1]
+def filter_lanes(
+    state: Forward, rows: Rows, table: Float[Array, "rows fields slots lanes"]
+) -> Forward:
+    """Advance every lane through `rows`."""
+    steps = jax.vmap(_step_of)(rows, table)
+    return jax.lax.scan(lambda state, step: (_forward(state, step), None), state, steps)[0]
 
-        def lane(track: Track, table: Any) -> Block:
-            def step(track: Track, inputs: Any) -> Any:
-                track, step = step_track(system, channels, track, *inputs)
-                return track, (step.log_likelihood, track.mean[q - 2 * p : q - p])
 
-            regimes = as_regime(table, p)
-            track, (likelihoods, levels) = jax.lax.scan(step, track, (regimes, rows))
-            permitted = allowed(limits, regimes.on, p)
-            return Block(track, jnp.where(permitted, likelihoods, -jnp.inf), levels)
+@program
+def filter_history(state: Forward, rows: Rows, table: Array) -> tuple[Forward, Forward]:
+    """The same, and the prediction for each row."""
+    steps = jax.vmap(_step_of)(rows, table)
+    return jax.lax.scan(lambda state, step: (_forward(state, step), state), state, steps)
 
-        return jax.vmap(lane)(*split), None
 
-    return spread(on_device, mesh)((tracks, table), (fixed, rows))[0]
+@program
+def information_history(state: Backward, rows: Rows, table: Array) -> tuple[Backward, Backward]:
+    """The backward information filter for one lane (Fraser and Potter, 1969), on each row."""
+
+    def backward(state: Backward, step: _Step) -> tuple[Backward, Backward]:
+        q, r = len(state.eta), len(step.F)
+        for index in range(r, q):
+            state = _through_noise(state, index, step.noise[index, 0])
+        eta, omega, c = state
+        shift, sensing = step.shift[:, 0], step.sensing[:, :, 0]
+        pulled = mm(omega, shift)
+        M = _move(step, jnp.eye(q)[:, :, None])[:, :, 0]
+        before = Backward(
+            eta=tmm(M, eta - pulled) + tmm(sensing, step.white),
+            omega=mm(M.T, mm(omega, M)) + gram(sensing),
+            c=c + (shift * (eta - pulled / 2)).sum() - (step.white**2).sum() / 2,
+        )
+        before = before._replace(omega=(before.omega + before.omega.T) / 2)
+        return before, before
+
+    return jax.lax.scan(backward, state, jax.vmap(_step_of)(rows, table), reverse=True)
+
+
+def _step_of(row: Rows, table: Float[Array, "fields slots lanes"]) -> _Step:
+    loading, transition = Loading(*table[LOADING]), Transition(*table[TRANSITION])
+    columns = jnp.concatenate([loading.column] * 2).astype(jnp.int32)
+    take = partial(jnp.take, indices=columns, axis=-1, mode="clip")
+    command = take(row.command)[: len(table[0])]
+    loads = jnp.concatenate([loading.on, loading.white + loading.gain * command])
+    keep = jnp.concatenate([transition.keep_a, transition.keep_b])
+    variances = jnp.concatenate([transition.variance_a, transition.variance_b])
+    r, lanes = len(row.F), table.shape[-1]
+    return _Step(
+        F=row.F,
+        push=take(row.G) * loads,
+        keep=keep,
+        trend=transition.trend * row.span,
+        shift=jnp.concatenate([_each(row.drift, lanes), transition.mean, 0 * transition.mean]),
+        noise=jnp.pad(variances * jnp.where(keep > 0, row.span, 1), ((r, 0), (0, 0))),
+        sensing=jnp.concatenate([_each(row.C, lanes), take(row.H) * loads], 1),
+        white=row.white,
+    )
+
+
+def _each(shared: Array, lanes: int) -> Array:
+    return jnp.broadcast_to(shared[..., None], (*shared.shape, lanes))
+
+
+def _move(step: _Step, columns: Float[Array, "q k lanes"]) -> Float[Array, "q k lanes"]:
+    r, slots = len(step.F), len(step.trend)
+    bias, own = columns[:r], columns[r:]
+    moved = mm(step.F, bias.reshape(r, -1)).reshape(bias.shape)
+    moved += sum(step.push[:, index, None] * state for index, state in enumerate(own))
+    kept = step.keep[:, None] * own
+    return jnp.concatenate([moved, kept[:slots] + step.trend[:, None] * own[slots:], kept[slots:]])
+
+
+def _forward(state: Forward, step: _Step) -> Forward:
+    mean, P, log_likelihood = jax.lax.scan(_scalar_update, state, (step.sensing, step.white))[0]
+    moved = _move(step, jnp.concatenate([P, mean[:, None]], 1))
+    P = _move(step, moved[:, :-1].swapaxes(0, 1))
+    P = (P + P.swapaxes(0, 1)) / 2 + np.eye(len(P))[:, :, None] * step.noise
+    return Forward(moved[:, -1] + step.shift, P, log_likelihood)
+
+
+def _scalar_update(state: Forward, sensor: tuple[Array, Array]) -> tuple[Forward, None]:
+    """e = ν − h ξ        s = h P hᵀ + 1        ξ ← ξ + P hᵀ e / s        P ← P − P hᵀ h P / s"""
+    (mean, P, log_likelihood), (h, white) = state, sensor
+    Ph = (P * h[:, None]).sum(0)
+    s = 1 + jnp.maximum((Ph * h).sum(0), 0)
+    e = white - (mean * h).sum(0)
+    gain = Ph / s
+    cost = (e**2 / s + jnp.log(s)) / 2
+    return Forward(mean + gain * e, P - gain[:, None] * Ph, log_likelihood - cost), None
+
+
+def _through_noise(state: Backward, index: int, variance: Array) -> Backward:
+    """Integrate over Gaussian noise that is added to one entry of the state."""
+    eta, omega, c = state
+    column, widened = omega[index], 1 + variance * jnp.maximum(omega[index, index], 0)
+    weight = variance / widened
+    return Backward(
+        eta=eta - weight * eta[index] * column,
+        omega=omega - weight * column[:, None] * column,
+        c=c + (weight * eta[index] ** 2 - jnp.log(widened)) / 2,
+    )

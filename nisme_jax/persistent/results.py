@@ -1,158 +1,121 @@
-"""From the chosen pieces to rows of estimates and a summary."""
+"""From a search and its findings to rows of estimates and a summary."""
 
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterator, Sequence
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 
-from nisme_jax.model.problem import Problem, target_names
+from nisme_jax.kalman.nominal import Nominal
+from nisme_jax.model.problem import target_names, wrap
 from nisme_jax.model.trace import Recording
-from nisme_jax.persistent.judge import Finding
-from nisme_jax.persistent.pieces import WHITE, from_table
-from nisme_jax.persistent.smooth import Smoothed
-from nisme_jax.persistent.track import Channels
-from nisme_jax.persistent.views import View
-from nisme_jax.results import checkpoint, events, health
-from nisme_jax.results.verdict import Estimates, ModeScore, Part, Progress, Summary
+from nisme_jax.persistent.findings import Attack, Findings
+from nisme_jax.persistent.search import Search
+from nisme_jax.results import health
+from nisme_jax.results.verdict import Anomaly, Estimates, Event, Health, ModeScore, Summary
+
+_ROWS = 8192
 
 
-class Decided(NamedTuple):
-    """A checkpoint after the search.
-
-    Attributes:
-        findings: a row for each: target, first, stop, probability, then a flag for each target
-            that is an alternative.
-        reference: the attacks and switches that the view was last linearised around, if any.
-        written: the parts of the result that were handed out.
-    """
-
-    channels: Channels
-    pieces: np.ndarray
-    findings: np.ndarray
-    reference: np.ndarray | None
-    written: int
-
-
-class Results:
-    """The results of one recording."""
-
-    def __init__(self, problem: Problem, recording: Recording) -> None:
-        self.problem, self.recording, self.total = problem, recording, len(recording)
-        self.names, self.p = target_names(problem), len(problem.channels)
-
-    def as_table(self, findings: list[Finding]) -> np.ndarray:
-        """For `Decided`."""
-        targets = range(len(self.names))
-        rows = [(*found[:4], *(t in found.alternatives for t in targets)) for found in findings]
-        return np.array(rows, float).reshape(len(findings), 4 + len(self.names))
-
-    def _rows_of(self, decided: Decided, stretch: np.ndarray) -> tuple[slice, int]:
-        """The rows and the target of a piece or finding, whose edges are steps."""
-        target, first, stop = map(int, stretch[:3])
-        lag = int(decided.channels.lagging[target])
-        return slice(first - lag if first > 1 else 0, stop - lag * (stop < self.total)), target
-
-    def acting(self, decided: Decided, smoothed: Smoothed) -> np.ndarray:
-        """For each row, the attacks and then the switches, reported or not."""
-        on = np.zeros((self.total, len(self.names)))
-        for piece in decided.pieces:
-            on[self._rows_of(decided, piece)] = 1
-        return np.hstack([smoothed.attack, on[:, self.p :]])
-
-    def parts(
-        self, view: View, decided: Decided, smoothed: Smoothed, progress: Progress
-    ) -> Iterator[Part]:
-        """The rows not yet written, then the summary."""
-        p, acting = self.p, self.acting(decided, smoothed)
-        active, probability = np.zeros(acting.shape, bool), np.ones(self.total)
-        for finding in decided.findings:
-            rows, target = self._rows_of(decided, finding)
-            active[rows, target] = True
-            probability[rows] = np.minimum(probability[rows], finding[3])
-        first, stretches = 0, events.no_stretches()
-        tally = health.empty_tally(len(self.problem.model.outputs))
-        for number, states in enumerate(view.states(acting, smoothed), 1):
-            rows = slice(first, first + len(states.mean))
-            trace, on = self.recording.window(rows.start, rows.stop), active[rows]
-            estimates = Estimates(
-                time=trace.time,
-                state=states.mean,
-                state_sd=np.sqrt(states.variance),
-                attack=np.where(on[:, :p], smoothed.attack[rows], 0.0),
-                attack_sd=np.where(on[:, :p], np.sqrt(smoothed.attack_variance[rows]), 0.0),
-                active=on,
-                probability=probability[rows],
-                misfit=states.chi2 / np.where(states.dof > 0, states.dof, np.nan),
+def estimates_of(search: Search, findings: Findings, fit: Nominal) -> Iterator[Estimates]:
+    """All rows, a chunk at a time. `fit` is the pass whose χ² is reported."""
+    problem, total = search.problem, search.total
+    signal, variance = np.zeros((2, total, len(problem.channels)))
+    active, probability = _active(search, findings.attacks), np.ones(total)
+    for attack in findings.attacks:
+        rows = slice(attack.first, attack.stop)
+        probability[rows] = np.minimum(probability[rows], attack.probability)
+        if attack.target < len(problem.channels):
+            signal[rows, attack.target], variance[rows, attack.target] = (
+                attack.signal,
+                attack.variance,
             )
-            innovation = np.where(np.isnan(trace.outputs), np.nan, states.innovation)
-            tally = health.add_rows(
-                tally, trace.time, states.chi2, states.dof, innovation, ~on.any(1)
-            )
-            stretches, first = events.add_stretches(stretches, first, estimates), rows.stop
-            progress("Smoothing", first, self.total)
-            if number > decided.written:
-                yield Part(estimates, partial(checkpoint.pack, decided._replace(written=number)))
-        yield Part(summary=self._summary(decided, active, stretches, tally))
+    state, state_variance = search.smoothed.state, search.found.widened(search.smoothed.variance)
+    for first in range(0, total, _ROWS):
+        rows = slice(first, first + _ROWS)
+        yield Estimates(
+            time=search.recording.window(rows.start, rows.stop).time,
+            state=np.asarray(wrap(problem.model, problem.model.states, state[rows])),
+            state_sd=np.sqrt(state_variance[rows]),
+            attack=signal[rows],
+            attack_sd=np.sqrt(variance[rows]),
+            active=active[rows],
+            probability=probability[rows],
+            misfit=fit.chi2[rows] / np.where(fit.dof[rows] > 0, fit.dof[rows], np.nan),
+        )
 
-    def _summary(
-        self, decided: Decided, active: np.ndarray, stretches: np.ndarray, tally: health.Tally
-    ) -> Summary:
-        verdict, notes = health.judge(tally)
-        judged = {}
-        for finding in decided.findings:
-            rows, target = self._rows_of(decided, finding)
-            judged[self.names[target], rows.start] = (
-                finding[3],
-                tuple(compress(self.names, finding[4:])),
-            )
-        found = []
-        for event in events.as_events(stretches, self.names):
-            probability, others = judged[event.name, event.first_row]
-            found.append(replace(event, probability=float(probability), alternatives=others))
-        if doubtful := [event for event in found if event.alternatives]:
-            notes.append(
-                f"{len(doubtful)} of {len(found)} events have another explanation that fits as "
-                f"well: {doubtful[0].name} from time {doubtful[0].start:g} could be "
-                f"{' or '.join(doubtful[0].alternatives)}. Only another sensor can tell them apart."
-            )
-        notes += self._cautions(decided)
-        if noisy := self._white_throughout(decided):
-            verdict = replace(verdict, fits=False)
-            notes.append(
-                f"The attack on {', '.join(noisy[:6])} is like white noise and hardly ever stops. "
-                "More likely the noise is set too low: run `nisme tune` on a clean recording."
-            )
-        changes = np.flatnonzero(np.append(True, (active[1:] != active[:-1]).any(1)))
-        shares: Counter[tuple[str, ...]] = Counter()
-        for row, length in zip(changes, np.diff(changes, append=self.total), strict=True):
-            shares[tuple(compress(self.names, active[row]))] += int(length)
-        modes = tuple(ModeScore(mode, rows / self.total) for mode, rows in shares.most_common())
-        return Summary("persistent", self.total, tuple(found), modes, verdict, tuple(notes))
 
-    def _cautions(self, decided: Decided) -> list[str]:
-        channels, notes = decided.channels, []
-        sizes = zip(self.problem.channels, channels.smallest * channels.sigma, strict=True)
-        raised = [
-            f"{channel.name} {size:.2g}" for channel, size in sizes if channel.min_size is None
-        ]
-        if raised and channels.erring:
-            notes.append(
-                "The innovations are not white, so the model errs, and small offsets were taken "
-                f"for its errors: below {', '.join(raised[:6])}. Set attack.min_size to choose."
-            )
-        if channels.widening:
-            notes.append(
-                "The first rows contradict initial.mean, so it was set aside. Correct it, or raise "
-                "initial.covariance."
-            )
-        return notes
+def summary_of(
+    search: Search, findings: Findings, fit: Nominal, alone: Health, notes: Sequence[str]
+) -> Summary:
+    """`alone` is the health of the model with nothing taken out."""
+    names, recording = target_names(search.problem), search.recording
+    active = _active(search, findings.attacks)
+    verdict, warnings = health_of(fit, ~active.any(1))
+    events = _events(search, findings.attacks)
+    if doubtful := [event for event in events if event.alternatives]:
+        warnings.append(
+            f"{len(doubtful)} of {len(events)} events have another explanation that fits as "
+            f"well: {doubtful[0].name} from time {doubtful[0].start:g} could be "
+            f"{' or '.join(doubtful[0].alternatives)}. Only another sensor can tell them apart."
+        )
+    changes = np.flatnonzero(np.append(True, (active[1:] != active[:-1]).any(1)))
+    shares = Counter[tuple[str, ...]]()
+    for row, length in zip(changes, np.diff(changes, append=search.total), strict=True):
+        shares[tuple(compress(names, active[row]))] += int(length)
+    return Summary(
+        rule="persistent",
+        rows=search.total,
+        events=events,
+        modes=tuple(ModeScore(mode, rows / search.total) for mode, rows in shares.most_common()),
+        health=verdict,
+        notes=(*notes, *dict.fromkeys(findings.notes), *warnings),
+        anomalies=tuple(
+            Anomaly(*_span(recording, first, stop), suspects, note)
+            for first, stop, suspects, note in findings.anomalies
+        ),
+        below_min_size=_events(search, findings.small),
+        health_without_events=alone,
+    )
 
-    def _white_throughout(self, decided: Decided) -> list[str]:
-        rows = np.zeros(len(self.names))
-        for piece in from_table(decided.pieces):
-            rows[piece.target] += (piece.stop - piece.first) * (piece.shape == WHITE)
-        return list(compress(self.names, rows > 0.7 * self.total))
+
+def health_of(nominal: Nominal, quiet: np.ndarray) -> tuple[Health, list[str]]:
+    """Of one pass. Whiteness is judged on the `quiet` rows."""
+    tally = health.empty_tally(nominal.ignored.shape[1])
+    for first in range(0, nominal.total, _ROWS):
+        rows = slice(first, min(first + _ROWS, nominal.total))
+        trace = nominal.recording.window(rows.start, rows.stop)
+        innovation = np.where(
+            np.isnan(trace.outputs) | nominal.ignored[rows], np.nan, nominal.innovation[rows]
+        )
+        tally = health.add_rows(
+            tally, trace.time, nominal.chi2[rows], nominal.dof[rows], innovation, quiet[rows]
+        )
+    verdict, notes = health.judge(tally)
+    # Tuning leaves the innovations small on purpose where it keeps a sensor's stated variance.
+    return verdict, [] if nominal.problem.mismatch and verdict.fits else notes
+
+
+def _active(search: Search, attacks: Sequence[Attack]) -> np.ndarray:
+    active = np.zeros((search.total, len(target_names(search.problem))), bool)
+    for attack in attacks:
+        active[attack.first : attack.stop, attack.target] = True
+    return active
+
+
+def _events(search: Search, attacks: Sequence[Attack]) -> tuple[Event, ...]:
+    names, events = target_names(search.problem), []
+    for attack in sorted(attacks, key=lambda attack: (attack.first, attack.target)):
+        signal = attack.signal if attack.target < len(search.problem.channels) else np.ones(1)
+        size, peak = float(signal.mean()), float(signal[np.abs(signal).argmax()])
+        span = _span(search.recording, attack.first, attack.stop)
+        events.append(
+            Event(names[attack.target], *span, size, peak, attack.probability, attack.alternatives)
+        )
+    return tuple(events)
+
+
+def _span(recording: Recording, first: int, stop: int) -> tuple[float, float, int, int]:
+    """The times and the numbers of the first and the last row."""
+    start, end = (float(recording.window(row, row + 1).time[0]) for row in (first, stop - 1))
+    return start, end, first, stop - 1

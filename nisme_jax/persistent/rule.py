@@ -1,105 +1,114 @@
-"""The stages of the persistent rule, in order, with their checkpoints."""
+"""The stages of the persistent rule, in order, with their checkpoints.
+
+The search first takes the model at its word. If what it finds, or leaves, speaks of a wrong model,
+the model's errors are fitted to the recording itself and the search starts again.
+"""
 
 from collections.abc import Generator, Iterator, Mapping
-from functools import partial
 
 import numpy as np
 
-from nisme_jax.errors import InputError
-from nisme_jax.model.modes import membership, requested_modes
+from nisme_jax.kalman.nominal import Nominal
 from nisme_jax.model.options import Options
-from nisme_jax.model.problem import Problem, target_names
+from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Recording
-from nisme_jax.persistent import calibrate
-from nisme_jax.persistent.forward import Forward, Searching, begin
-from nisme_jax.persistent.judge import judge
-from nisme_jax.persistent.pieces import Limits, as_table, from_table
-from nisme_jax.persistent.projection import ProjectedView, projection_basis
-from nisme_jax.persistent.refine import refine
-from nisme_jax.persistent.results import Decided, Results
-from nisme_jax.persistent.search import Beam, Choices, best_path
-from nisme_jax.persistent.smooth import Smoothed, smooth
-from nisme_jax.persistent.track import Channels, Track
-from nisme_jax.persistent.trials import Trials
-from nisme_jax.persistent.views import View, WholeView
+from nisme_jax.persistent import adequacy, cautions, saving
+from nisme_jax.persistent.findings import findings_of
+from nisme_jax.persistent.results import estimates_of, health_of, summary_of
+from nisme_jax.persistent.saving import Attempt, Saved
+from nisme_jax.persistent.search import Search
+from nisme_jax.persistent.settings import MISMATCH_MARGIN
 from nisme_jax.results import checkpoint
 from nisme_jax.results.verdict import Part, Progress
 
-_ROUNDS = 4
-_MOST_TARGETS = 32
+_PROGRESS = 4.0
+"""While no part of the recording fits, each round must lower the misfit by this factor."""
 
 
 class PersistentRule:
     """One recording under the persistent rule."""
 
     def __init__(self, problem: Problem, recording: Recording, options: Options) -> None:
-        self.problem, self.recording, self.total = problem, recording, len(recording)
-        self.names, self.p = target_names(problem), len(problem.channels)
-        if len(self.names) > _MOST_TARGETS:
-            raise InputError(
-                f"attack: {len(self.names)} channels and switches are too many for the memory and "
-                f"time of the persistent rule; its limit is {_MOST_TARGETS}. Keep those that "
-                'matter, or set decision.rule = "paper" with bank.max_attacked or a reduced bank.'
-            )
-        listed = not isinstance(options.modes, str)
-        modes = requested_modes(problem, options) if listed else [self.names]
-        most = self.p if options.max_attacked is None or listed else options.max_attacked
-        self.limits = Limits(most, membership(problem, modes))
-        self.results = Results(problem, recording)
-        self.hold = options.gains == "auto"
+        self.problem, self.recording, self.options = problem, recording, options
+        self._search: Search
+        self._attempt: Attempt
+        self._misfit = 0.0
 
     def run(self, resume: Mapping[str, np.ndarray] | None, progress: Progress) -> Iterator[Part]:
         """The parts of the result; the last holds the summary."""
-        stored = (Searching, Decided, Beam, Track, Choices, Channels)
-        saved = None if resume is None else checkpoint.unpack(resume, stored)
-        view: View = WholeView(self.problem, self.recording)
-        if (basis := projection_basis(self.problem, self.recording)) is not None:
-            view = ProjectedView(self.problem, self.recording, basis, self.hold)
-        if isinstance(saved, Decided):
-            decided = saved
-            view.linearise(decided.reference)
-            smoothed = self._smooth(view, decided)
-        else:
-            view.linearise(None)
-            decided, smoothed = yield from self._decide(view, saved, progress)
-            yield Part(checkpoint=partial(checkpoint.pack, decided))
-        yield from self.results.parts(view, decided, smoothed, progress)
-
-    def _decide(
-        self, view: View, saved: Searching | None, progress: Progress
-    ) -> Generator[Part, None, tuple[Decided, Smoothed]]:
-        """Search, refine and smooth; again while the view proves too far from the result."""
-        forward = self._begin(view, saved, progress)
-        channels, reference = forward.channels, None
-        for attempt in range(_ROUNDS):
-            for _ in forward.chunks(progress):
-                if attempt == 0:
-                    yield Part(checkpoint=partial(_packed, forward))
-            pieces = best_path(*forward.so_far())
-            forward = Forward(view, self.recording, self.limits, channels)
-            trials = Trials(view.system, channels, self.limits, view.rows, self.total, pieces)
-            refine(trials, channels, progress)
-            findings = self.results.as_table(judge(trials, channels))
-            decided = Decided(channels, as_table(sorted(trials.pieces)), findings, reference, 0)
-            smoothed = self._smooth(view, decided)
-            reference = self.results.acting(decided, smoothed)
-            if attempt == _ROUNDS - 1 or not view.relinearise(reference):
-                break
-        return decided, smoothed
-
-    def _begin(self, view: View, saved: Searching | None, progress: Progress) -> Forward:
+        recording = self.recording
+        progress("Filtering", 0, 1)
+        wider = adequacy.with_wider_start(self.problem, recording)
+        margin = MISMATCH_MARGIN if self.problem.mismatch.states else 1.0
+        self._begin(wider or self.problem, Attempt(margin, widened=wider is not None))
+        stated = self._search.problem
+        alone = health_of(self._search.nominal, np.ones(len(recording), bool))[0]
+        saved = None if resume is None else checkpoint.unpack(resume, [Saved])
         if saved is not None:
-            return Forward(view, self.recording, self.limits, saved)
-        opening = view.rows(1, calibrate.ROWS)
-        calibrated = partial(
-            calibrate.calibrate, self.problem, view.system, opening, self.total - 1
+            attempt, misfit = saving.terms_of(saved)
+            self._begin(saving.with_saved_errors(stated, saved), attempt)
+            saving.restore(self._search, saved)
+            self._misfit = misfit
+
+        finished = yield from self._searched(progress)
+        cautions.require_defined(self._search)
+        if not self._attempt.last and self._begin_again(finished, progress):
+            yield from self._searched(progress)
+
+        search, fit = self._search, self._search.nominal
+        if self._attempt.refitted:  # health speaks of the user's model
+            given = search.found.signals, fit.ignored
+            fit = Nominal(stated, recording, *given, hold=fit.holds).run()
+        findings = findings_of(search, self.options)
+        for number, estimates in enumerate(estimates_of(search, findings, fit), 1):
+            if saved is None or number > saved.written:
+                yield self._part(number)._replace(estimates=estimates)
+        notes = cautions.notes_of(stated, search, self._attempt)
+        yield Part(summary=summary_of(search, findings, fit, alone, notes))
+
+    def _begin(self, problem: Problem, attempt: Attempt) -> None:
+        self._search, self._attempt = (
+            Search(problem, self.recording, self.options, attempt.margin),
+            attempt,
         )
-        return begin(view, self.recording, self.limits, calibrated, progress)
+        if not attempt.last:
+            self._search.hopeless = adequacy.hopeless_plans(self._search)
+        self._misfit = adequacy.quiet_misfit(self._search)
 
-    def _smooth(self, view: View, decided: Decided) -> Smoothed:
-        pieces = from_table(decided.pieces)
-        return smooth(view.system, decided.channels, view.rows, self.total, pieces)
+    def _searched(self, progress: Progress) -> Generator[Part, None, bool]:
+        """Run the search. Returns False if it was given up."""
+        search, agenda = self._search, self._search.agenda
+        while not search.settled:
+            rounds, at = agenda.rounds, (agenda.seeds or agenda.doubtful)[0].first
+            progress(f"Searching, round {rounds}", at, search.total)
+            search.step()
+            if search.hopeless(search.found.plan):
+                return False
+            if agenda.rounds > rounds and not self._attempt.last:
+                before, self._misfit = self._misfit, adequacy.quiet_misfit(search)
+                if self._misfit > max(1, before / _PROGRESS):
+                    return False
+            yield self._part(0)
+        return True
 
+    def _begin_again(self, finished: bool, progress: Progress) -> bool:
+        """Start a last search that allows for the model's errors, if the first showed any."""
+        problem, attempt = self._search.problem, self._attempt._replace(last=True)
+        excess = adequacy.overdispersion(self._search) if finished else np.inf
+        if excess <= attempt.margin:
+            return False
+        if excess <= MISMATCH_MARGIN:
+            self._begin(problem, attempt._replace(margin=excess))
+            return True
+        from nisme_jax.tuning.mismatch import fit_mismatch  # Slow to import.
 
-def _packed(forward: Forward) -> dict[str, np.ndarray]:
-    return checkpoint.pack(forward.so_far())
+        progress("Fitting the model's errors", 0, 1)
+        refitted = fit_mismatch(problem, self.recording.window(0, len(self.recording)))
+        self._begin(refitted, attempt._replace(margin=MISMATCH_MARGIN, refitted=True))
+        return True
+
+    def _part(self, written: int) -> Part:
+        def arrays() -> dict[str, np.ndarray]:
+            return checkpoint.pack(saving.save(self._search, self._attempt, self._misfit, written))
+
+        return Part(checkpoint=arrays)

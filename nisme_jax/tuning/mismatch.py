@@ -71,15 +71,15 @@ def fit_mismatch(problem: Problem, trace: Trace, aside: np.ndarray | None = None
     return replace(fitted, mismatch=replace(fitted.mismatch, limits=problem.mismatch.limits))
 
 
-def floored(fit: Fit, kept: np.ndarray) -> Fit:
-    """The fit with no sensor's variance far below its deletion variance.
+def floored(fit: Fit, kept: np.ndarray, least: ArrayLike = 0.0) -> Fit:
+    """The fit with no sensor's variance below `least`, or far below its deletion variance.
 
     That is the variance of a sample given all others, the other sensors' in its row among them.
     So two precise sensors of one state vouch for each other, and keep their small variances.
     """
     fitter, values = fit.fitter, fit.values
     deletion = _median(_likelihood(fit).residuals(values, kept).smoothed.deletion)
-    free = fitter.free.with_floor(_FLOOR * np.nan_to_num(deletion))
+    free = fitter.free.with_floor(np.maximum(_FLOOR * np.nan_to_num(deletion), least))
     fit = Fit(fitter.over(free), free.above_floor(fit.theta))
     if np.allclose(free.shown(fit.values), free.shown(values), rtol=0.1, atol=0):
         return fit
@@ -105,15 +105,17 @@ def with_error_states(plain: Fit, kept: np.ndarray) -> Fit:
     useful = _useful(full, kept)
     if not useful.any():
         return plain
-    useful |= _unrefuted(full)
-    free, count = full.fitter.free, len(plain.theta)
+    free, count, stated = full.fitter.free, len(plain.theta), _unrefuted(full)
     assert free.errors is not None
+    smooth = set(compress(free.problem.model.outputs, stated))
+    useful |= [error.kind != "disturbance" and error.name in smooth for error in free.errors.states]
     fewer = free.with_errors(ErrorStates(free.errors.candidates, useful))
     theta = np.append(full.theta[:count], full.theta[count:][useful.repeat(2)])
     fit = _descended(Fit(full.fitter.over(fewer), theta), kept, "Learning the model's errors")
     sample = _likelihood(fit).sample(kept)
     gain = _likelihood(plain).value(plain.values, sample) - _likelihood(fit).value(fit.values, kept)
-    return floored(fit, kept) if gain > _CLEAR_NATS + _NATS_EACH * useful.sum() else plain
+    clear = gain > _CLEAR_NATS + _NATS_EACH * useful.sum()
+    return floored(fit, kept, stated) if clear else plain
 
 
 def widened(fit: Fit, kept: np.ndarray) -> np.ndarray:
@@ -178,22 +180,18 @@ def _useful(full: Fit, kept: np.ndarray) -> np.ndarray:
 
 
 def _unrefuted(full: Fit) -> np.ndarray:
-    """The biases that hold a variance which the user gave, and the data can neither see nor refute.
+    """For each output, what the data neither show nor refute of the variance that the user gave.
 
     A receiver that smooths its fixes has errors of metres, but noise of centimetres between rows.
-    If nothing else sees its state, only the given variance tells of them.
+    If nothing else sees its state, only the given variance tells of them. A bias that starts at
+    that size then stays there. It is 0 for the other outputs.
     """
     free, (given, fitted) = full.fitter.free, _variances(full)
     assert free.errors is not None
-    lost = dict(
-        compress(zip(free.problem.model.outputs, given, strict=True), fitted < _LOST * given)
-    )
-    return np.array(
-        [
-            error.kind == "bias" and size**2 > _LOST * lost.get(error.name, np.inf)
-            for error, size in zip(free.errors.states, full.values[MISMATCH][:, 0], strict=True)
-        ]
-    )
+    sizes = zip(free.errors.states, full.values[MISMATCH][:, 0], strict=True)
+    biases = {error.name: size**2 for error, size in sizes if error.kind == "bias"}
+    held = np.array([biases.get(name, 0.0) for name in free.problem.model.outputs])
+    return np.where((fitted < _LOST * given) & (held > _LOST * given), np.fmin(held, given), 0)
 
 
 def _variances(fit: Fit) -> tuple[np.ndarray, np.ndarray]:

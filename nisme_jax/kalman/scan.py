@@ -1,0 +1,217 @@
+"""Testing every source in every window of 1, 2, 4, … rows, from the smoother's scores.
+
+These are generalised likelihood ratio tests (Willsky and Jones, 1976), in nats. With the scores s
+and their variances w summed over a window of n samples, and e the mean of s² / w:
+
+    a step:             (Σ s)² / (2 ρ Σ w)
+    a rise in noise:    n (e − 1 − log e) / (2 κ)
+
+ρ and κ allow for the correlation between the rows' scores. They are measured on simulated noise.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from nisme_jax.kalman.nominal import Nominal
+from nisme_jax.kalman.smoother import Smoothed, simulated_scores
+from nisme_jax.model.mismatch import Limits
+from nisme_jax.model.sources import Source
+
+STARTS_PER_WINDOW = 4
+_DRAWS = 16
+_SIMULATED_WORK = 1e8
+"""Rows are simulated until rows × states × sources reaches this, within `_SIMULATED_ROWS`."""
+_SIMULATED_ROWS = (1024, 8192)
+_LARGEST_SQUARE = 16.0
+"""In e, a sample counts as 4σ at most, so that a few outliers are no rise in noise."""
+_SHORTEST_NOISE = 8
+_KAPPA_WINDOW = 512
+_LIKENESS_WINDOWS = (1, 8, 32)
+
+
+class Null(NamedTuple):
+    """How the scores behave if the model is right.
+
+    Attributes:
+        rho: ρ for windows of 1, 2, 4, … rows.
+        kappa: κ.
+        spacing: the usual number of rows from one of a source's samples to the next.
+        sigma: the steady signal that adds one unit of χ² to each row at most; infinite for a
+            source that never shows.
+        likeness: the largest correlation between two sources' window sums.
+        twins: whether two sources have the same signature on every row.
+    """
+
+    rho: Float[np.ndarray, "levels sources"]
+    kappa: Float[np.ndarray, "sources"]
+    spacing: Float[np.ndarray, "sources"]
+    sigma: Float[np.ndarray, "sources"]
+    likeness: Float[np.ndarray, "sources sources"]
+    twins: np.ndarray
+
+
+class Windows(NamedTuple):
+    """The tests in windows of `length` rows, which start `stride` rows apart.
+
+    Attributes:
+        nats: the larger of the two tests.
+    """
+
+    length: int
+    stride: int
+    step: Float[np.ndarray, "windows sources"]
+    nats: Float[np.ndarray, "windows sources"]
+
+
+class Dispersion(NamedTuple):
+    """How the tests came out, for each length of window and source.
+
+    Attributes:
+        variance: of the step's z; 1 if the model is right.
+        windows: about how many independent windows were counted.
+        largest: the largest test, in nats.
+    """
+
+    variance: Float[np.ndarray, "levels sources"]
+    windows: Float[np.ndarray, "levels sources"]
+    largest: Float[np.ndarray, "levels sources"]
+
+
+def null_of(nominal: Nominal, smoothed: Smoothed) -> Null:
+    """Measure `Null` on the recording's first rows."""
+    rows = np.clip(_SIMULATED_WORK / (nominal.size * len(nominal.sources)), *_SIMULATED_ROWS)
+    scores = simulated_scores(nominal, int(rows), _DRAWS)
+    weights = smoothed.information[: len(scores)]
+    mean_weight = smoothed.information.mean(0)
+    scale = np.sqrt(np.where(mean_weight > 0, mean_weight, 1))
+    scores, weights = scores / scale[:, None].astype(np.float32), weights / scale**2
+    rho, correlations, sums = [], [], scores
+    while len(sums) >= 2 or not rho:
+        variances = np.einsum("ksd,ksd->ks", sums, sums).sum(0, dtype=float) / _DRAWS
+        rho.append(_ratio(variances, weights[: len(sums) << len(rho)].sum(0), 1.0))
+        if 1 << (len(rho) - 1) in _LIKENESS_WINDOWS:
+            correlations.append(_correlation(sums))
+        sums = sums[: len(sums) - 1 : 2] + sums[1::2]
+    while 1 << len(rho) <= nominal.total:
+        # Beyond what was simulated, the variance goes on as it went: level, or in proportion.
+        growth = (rho[-1] / rho[-3]) ** 0.5 if len(rho) > 2 else np.ones(len(scale))
+        rho.append(rho[-1] * np.where(growth < 0.6, 0.5, 1))
+    best = np.max(rho, 0) * mean_weight
+    return Null(
+        rho=np.maximum(rho, 1e-12),
+        kappa=_kappa(scores, weights),
+        spacing=np.array([_spacing(column) for column in weights.T]),
+        sigma=_ratio(1.0, np.sqrt(best), np.inf),
+        likeness=np.max(correlations, 0),
+        twins=correlations[0] > 1 - 1e-5,
+    )
+
+
+class Scan:
+    """The tests of the columns `sources` on `rows`. Iterating gives each length, from 1 row up."""
+
+    def __init__(
+        self, null: Null, smoothed: Smoothed, sources: np.ndarray, rows: slice = slice(None)
+    ) -> None:
+        self.null, self.sources = null, sources
+        score, information = smoothed.score[rows, sources], smoothed.information[rows, sources]
+        self.rows, self._squares = len(score), standardised(score, information) ** 2
+        self.levels = min(self.rows.bit_length(), len(null.rho))
+        tables = score, information, np.minimum(self._squares, _LARGEST_SQUARE), information > 0
+        self._sums = np.zeros((len(tables), self.rows + 1, len(sources)))
+        for sums, table in zip(self._sums, tables, strict=True):
+            np.cumsum(table, 0, out=sums[1:])
+
+    def __iter__(self) -> Iterator[Windows]:
+        return map(self.windows, range(self.levels))
+
+    def windows(self, level: int) -> Windows:
+        """Those of 2^`level` rows. The last may be cut short by the end of the rows."""
+        length, null, sources = 1 << level, self.null, self.sources
+        if not level:
+            return Windows(1, 1, self._squares / 2, self._squares / 2)
+        stride = max(1, length // STARTS_PER_WINDOW)
+        firsts = np.arange(0, self.rows - length + stride, stride)
+        stops = np.minimum(firsts + length, self.rows)
+        total, weight, energy, count = (sums[stops] - sums[firsts] for sums in self._sums)
+        # A window that is mostly without samples is as correlated as a shorter one.
+        variance, filled = null.rho[level, sources] * weight, count * null.spacing[sources]
+        sparse = np.nonzero(filled < 0.7 * length)
+        shorter = np.rint(np.log2(filled[sparse].clip(1))).astype(int)
+        variance[sparse] = (
+            null.rho[shorter, sources[sparse[1]]] * weight[sparse] * (filled[sparse] > 0)
+        )
+        step = _ratio(total**2, 2 * variance, 0.0)
+        if length < _SHORTEST_NOISE:
+            return Windows(length, stride, step, step)
+        rise = np.maximum(energy / np.maximum(count, 1), 1)
+        noise = count * (rise - 1 - np.log(rise)) / (2 * null.kappa[sources])
+        return Windows(length, stride, step, np.maximum(step, noise))
+
+    def dispersion(self, counted: np.ndarray) -> Dispersion:
+        """Over the windows that lie within the rows `counted`."""
+        others, levels = np.append(0, np.cumsum(~counted)), []
+        for length, stride, step, nats in self:
+            firsts = stride * np.arange(len(step))
+            inside = others[np.minimum(firsts + length, self.rows)] == others[firsts]
+            squares = np.minimum(
+                2 * step[inside], _LARGEST_SQUARE if length < _SHORTEST_NOISE else np.inf
+            )
+            seen = np.count_nonzero(squares, axis=0)
+            independent = seen * stride / np.maximum(length, self.null.kappa[self.sources])
+            levels.append(
+                (_ratio(squares.sum(0), seen, 1.0), independent, nats[inside].max(0, initial=0))
+            )
+        return Dispersion(*map(np.array, zip(*levels, strict=True)))
+
+
+def threshold(rows: int, sources: int) -> float:
+    """The test, in nats, that chance reaches in about one recording in twenty, whatever its size."""
+    return float(np.log(20 * rows * max(sources, 1)))
+
+
+def standardised(score: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """s / √w, or 0 where the source does not show. For a sensor it is its deletion residual."""
+    return _ratio(score, np.sqrt(information.clip(0)), 0.0)
+
+
+def _kappa(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The variance of Σ (s² / w − 1) over a window, as a multiple of that for independent rows."""
+    length = min(_KAPPA_WINDOW, len(scores))
+    rows = len(scores) // length * length
+    shown = weights[:rows] > 0
+    inverse = _ratio(1.0, weights[:rows], 0.0).astype(np.float32)
+    excess = scores[:rows] ** 2 * inverse[:, :, None] - shown[:, :, None]
+    sums = excess.reshape(-1, length, *excess.shape[1:]).sum(1)
+    return np.maximum(_ratio((sums**2).sum((0, 2)), 2 * _DRAWS * shown.sum(0), 1.0), 1)
+
+
+def _spacing(weights: np.ndarray) -> float:
+    gaps = np.diff(np.flatnonzero(weights > 0))
+    return float(np.median(gaps)) if len(gaps) else 1.0
+
+
+def _correlation(sums: np.ndarray) -> np.ndarray:
+    samples = sums.transpose(1, 0, 2).reshape(sums.shape[1], -1)
+    products = (samples @ samples.T).astype(float)
+    sizes = np.sqrt(products.diagonal())
+    return np.abs(_ratio(products, np.outer(sizes, sizes), 0.0))
+
+
+def _ratio(top: np.ndarray | float, bottom: np.ndarray, otherwise: float) -> np.ndarray:
+    return np.divide(top, bottom, out=np.full(bottom.shape, otherwise), where=bottom > 0)
+
+
+def inflation_table(
+    limits: Limits, sources: Sequence[Source], levels: int, period: float
+) -> Float[np.ndarray, "levels sources"]:
+    """`limits` for windows of 1, 2, 4, … rows of `period` seconds."""
+    table, known = np.ones((levels, len(sources))), dict(limits.inflation)
+    at = np.arange(levels) + np.log2(period / limits.period)
+    for index, source in enumerate(sources):
+        if factors := known.get(source.key):
+            table[:, index] = np.interp(at, np.arange(len(factors)), factors)
+    return table

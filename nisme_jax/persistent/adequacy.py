@@ -1,0 +1,109 @@
+"""Whether a search's model describes the recording at all, and whether its start does.
+
+An attack leaves part of the recording alone, and is explained by a few segments. A wrong model
+misfits everywhere, or needs weak signals on several sources for a long time.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from nisme_jax.kalman.nominal import Nominal
+from nisme_jax.model.problem import Problem
+from nisme_jax.model.trace import Recording
+from nisme_jax.persistent import settings
+from nisme_jax.persistent.attacks import Plan
+from nisme_jax.persistent.search import Search
+
+_TILES, _LONGEST_TILE, _QUIETEST = 16, 128, 0.15
+"""Of tiles a sixteenth of the recording long, or 128 rows, 15% are taken to be free of attack."""
+_QUIET_NATS = 4.0
+"""The largest test on such a tile may exceed log(sources) by this."""
+_FACTOR = 1.8
+"""Its variance over windows of 1 or 4 rows is within this factor: 2.4 standard errors or more."""
+_LEVELS, _OVERDISPERSED, _SIGMAS = 6, 0.4, 5.0
+"""In windows of up to 32 rows, a variance may exceed 1 by 0.4, or by 5 standard errors."""
+_MOSTLY, _LASTING = 0.8, 0.1
+"""Shares of the recording: for which no attack lasts beside others, and no ripple on a sensor."""
+_OPENING = 32
+
+
+def quiet_misfit(search: Search) -> float:
+    """The misfit where the recording is quietest. Above 1, no part of it suits the model."""
+    watch, level = search.watch, _tile_level(search)
+    tests = search.scan.windows(level).nats / watch.inflation[level, watch.scanned] / search.margin
+    chance = np.log(len(watch.scanned) + 1) + _QUIET_NATS
+    return float(np.quantile(tests.max(1, initial=0), _QUIETEST) / chance)
+
+
+def hopeless_plans(search: Search) -> Callable[[Plan], bool]:
+    """A test of whether a plan speaks of a wrong model rather than of attacks.
+
+    It does if two sources are on nearly throughout. If the noise is nowhere as the model says, two
+    that wander for a tenth of the recording are enough.
+    """
+    suspect = not search.problem.mismatch and _noise_is_off(search)
+
+    def hopeless(plan: Plan) -> bool:
+        rows, supple = Counter[int](), Counter[int]()
+        for segment in plan:
+            rows[segment.source] += segment.rows
+            supple[segment.source] += segment.rows * segment.model.supple
+        filling = sum(count >= settings.FILLS * search.total for count in rows.values())
+        wandering = sum(count >= _LASTING * search.total for count in supple.values())
+        return filling > 1 or (suspect and wandering > 1)
+
+    return hopeless
+
+
+def overdispersion(search: Search) -> float:
+    """By what factor the sensors' residuals exceed the model, where the search found nothing.
+
+    It is 1 if chance explains them, and infinite if the search needed one source nearly throughout
+    and others besides.
+    """
+    watch, quiet, rows = search.watch, np.ones(search.total, bool), Counter[int]()
+    for segment in search.found.plan:
+        rows[segment.source] += segment.rows * segment.model.hostile
+        quiet[segment.first : segment.stop] = False
+    if len(+rows) + bool(search.freezes) > 1 and max(rows.values()) > _MOSTLY * search.total:
+        return np.inf
+    found = search.scan.dispersion(quiet | (quiet.mean() < _QUIETEST))
+    factors = found.variance / watch.inflation[: len(found.variance), watch.scanned]
+    allowed = 1 + np.maximum(_OVERDISPERSED, _SIGMAS * np.sqrt(2 / found.windows.clip(1e-9)))
+    return float(np.where(factors > allowed, factors, 1)[:_LEVELS, _sensors(search)].max(initial=1))
+
+
+def with_wider_start(problem: Problem, recording: Recording) -> Problem | None:
+    """`problem` with a wider initial covariance, if the first rows contradict the given one."""
+    opening = recording.window(0, _OPENING)
+    given = Nominal(problem, opening).run()
+    if (excess := given.chi2.sum() - given.dof.sum()) < 2 * settings.WRONG_START_NATS:
+        return None
+    initial = problem.initial._replace(covariance=problem.initial.covariance * excess)
+    wider = replace(problem, initial=initial)
+    gain = Nominal(wider, opening).log_likelihood() - given.log_likelihood()
+    return wider if gain > settings.WRONG_START_NATS else None
+
+
+def _noise_is_off(search: Search) -> bool:
+    """Whether some sensor's residuals are too large, too small or coloured on nearly every tile."""
+    if (tiles := search.total // _LONGEST_TILE) < 2:
+        return False
+    errors = []
+    for level in (0, 2):
+        squares = 2 * search.scan.windows(level).step[:, _sensors(search)]
+        parts = np.array_split(squares, tiles)
+        variances = [part.sum(0) / np.count_nonzero(part, axis=0).clip(1) for part in parts]
+        errors.append(np.abs(np.log(np.where(variances, variances, 1))))
+    return bool((np.quantile(np.max(errors, 0), _QUIETEST, axis=0) > np.log(_FACTOR)).any())
+
+
+def _tile_level(search: Search) -> int:
+    return int(np.clip(search.total // _TILES, 1, _LONGEST_TILE)).bit_length() - 1
+
+
+def _sensors(search: Search) -> np.ndarray:
+    return search.watch.scanned < len(search.problem.model.outputs)

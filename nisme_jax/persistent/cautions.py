@@ -1,0 +1,79 @@
+"""What the user should know of the terms under which a verdict was reached."""
+
+import numpy as np
+
+from nisme_jax.errors import InputError
+from nisme_jax.model.noise import variances_of
+from nisme_jax.model.problem import Problem
+from nisme_jax.persistent.saving import Attempt
+from nisme_jax.persistent.search import Search
+
+_FEW_UNDEFINED = 0.02
+"""The model's last linearisation may stand in for it on this share of the rows."""
+_NOTABLE = 2.0
+"""A fitted variance is named if it is off by this factor."""
+_NAMED = 6
+_RANGE = (
+    "Keep roots, logarithms and divisions in range, as in jnp.sqrt(jnp.maximum(x, 1e-9)), and "
+    "check initial.mean."
+)
+
+
+def require_defined(search: Search) -> None:
+    """Refuse a model that is NaN where the plant is, for more than a few rows."""
+    if search.nominal.undefined.mean() > _FEW_UNDEFINED:
+        raise InputError(f"model: {_undefined(search)} {_RANGE}")
+
+
+def notes_of(stated: Problem, search: Search, attempt: Attempt) -> list[str]:
+    """`stated` is the problem before any refitting."""
+    notes = []
+    if attempt.widened:
+        notes.append(
+            "The first rows contradict initial.mean, so it was set aside. Correct it, or raise "
+            "initial.covariance."
+        )
+    if attempt.refitted:
+        notes.append(
+            "The model does not describe this recording: its equations, its noise or a calibration "
+            f"is off. {_fitted(stated, search.problem)}These errors were fitted to the recording "
+            "itself, so an attack that is slow, or fills it, may have been taken for one of them. "
+            "Run `nisme tune` on a clean recording."
+        )
+    elif attempt.last:
+        notes.append(
+            f"The model errs a little: its residuals have {attempt.margin:.2g} times the variance "
+            "that it predicts, and all evidence was weighed down by that. Run `nisme tune` on a "
+            "clean recording."
+        )
+    if search.nominal.undefined.any():
+        notes.append(f"The model is not always defined: {_undefined(search)} {_RANGE}")
+    return notes
+
+
+def _undefined(search: Search) -> str:
+    rows = np.flatnonzero(search.nominal.undefined)
+    time = search.recording.window(rows[0], rows[0] + 1).time[0]
+    return (
+        f"its equations gave NaN or infinity at the estimated state on {len(rows):,} rows, first "
+        f"at time {time:.13g}."
+    )
+
+
+def _fitted(stated: Problem, refitted: Problem) -> str:
+    """A sentence on what differs, or nothing."""
+    found = [
+        f"a {error.kind} on {error.name}"
+        for error in refitted.mismatch.states
+        if error.kind != "colour"
+    ]
+    if not stated.model.measurement_noises:
+        before, after = (variances_of(np.asarray(p.noise.measurement)) for p in (stated, refitted))
+        found[:0] = [
+            f"noise set too {'low' if factor > 1 else 'high'} on {name}"
+            for name, factor in zip(stated.model.outputs, after / before, strict=True)
+            if max(factor, 1 / factor) > _NOTABLE
+        ]
+    found += [f"coloured noise on {e.name}" for e in refitted.mismatch.states if e.kind == "colour"]
+    more = f" and {len(found) - _NAMED} more" if len(found) > _NAMED else ""
+    return f"It suggests {', '.join(found[:_NAMED])}{more}. " if found else ""

@@ -1,0 +1,69 @@
+"""Fitting one segment of a plan: its shape, in turn with its edges."""
+
+from nisme_jax.persistent.attacks import DRIFT, LARGEST, Plan, Segment, Spread
+from nisme_jax.persistent.edges import Edge, fit_edge, fit_edges
+from nisme_jax.persistent.stretch import Stretch
+from nisme_jax.persistent.watch import Watch
+
+_STEP_FACTORS = (0.15, 0.35, 0.6, 1.7, 3.0, 7.0)
+_PASSES = 4
+_SETTLED = 0.1
+"""A rigid shape is fitted again if its edges moved by more than this share of its length."""
+
+
+def shapes(watch: Watch, source: int, first: int, stop: int, amplitude: float) -> list[Segment]:
+    """A segment for each rung of each attack model's ladder. The first is the steady one."""
+    scale, models = watch.scale(source, amplitude, stop - first), watch.models(source)
+    return [Segment(source, first, stop, m, spread) for m in models for spread in m.ladder(scale)]
+
+
+def fit(stretch: Stretch, plan: Plan, segment: Segment) -> tuple[Plan, Segment]:
+    """Returns the plan, and what became of `segment`."""
+    for attempt in range(_PASSES):
+        start = segment
+        plan, segment = fit_shape(stretch, plan, segment, stretch.amplitude(plan, [segment]))
+        if attempt and segment == start:
+            break
+        plan, segment = fit_edges(stretch, plan, segment)
+        moved = abs(segment.first - start.first) + abs(segment.stop - start.stop)
+        if moved <= _SETTLED * segment.rows * (not segment.model.supple):
+            break
+    return _or_drift(stretch, plan, segment)
+
+
+def fit_shape(
+    stretch: Stretch, plan: Plan, segment: Segment, amplitude: float, passes: int = _PASSES
+) -> tuple[Plan, Segment]:
+    """The best rung of all ladders; then larger and smaller random steps while that gains."""
+    rest = plan - {segment}
+    others = shapes(stretch.watch, segment.source, segment.first, segment.stop, amplitude)
+    for attempt in range(passes):
+        (best,) = stretch.best(rest | {segment}, [rest | {other} for other in others]) - rest
+        if attempt and best == segment:
+            break
+        segment, others = best, _with_other_steps(best) if best.model.hostile else []
+    return rest | {segment}, segment
+
+
+def _with_other_steps(segment: Segment) -> list[Segment]:
+    spread = segment.spread
+    return [
+        segment._replace(spread=spread._replace(**{key: factor * step}))
+        for key in ("walk", "bend", "white")
+        for factor in _STEP_FACTORS
+        if 0 < factor * (step := getattr(spread, key)) < LARGEST
+    ]
+
+
+def _or_drift(stretch: Stretch, plan: Plan, segment: Segment) -> tuple[Plan, Segment]:
+    """A ramp may have risen from zero, and then began before it showed.
+
+    Neither a change of shape nor one of the start gains alone, so they are tried together.
+    """
+    rest = plan - {segment}
+    follows = any(s.source == segment.source and s.stop == segment.first for s in rest)
+    if follows or not segment.spread.slope or segment.model == DRIFT:
+        return plan, segment
+    drift = segment._replace(model=DRIFT, spread=Spread(slope=segment.spread.slope))
+    other = fit_edge(stretch, rest | {drift}, Edge(drift, is_stop=False))
+    return other if stretch.best(plan, [other[0]]) != plan else (plan, segment)

@@ -1,0 +1,78 @@
+"""Frozen sensors: runs of one value, which say nothing about the plant."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from nisme_jax.kalman.gains import linear_output
+from nisme_jax.kalman.nominal import Nominal
+from nisme_jax.kalman.smoother import Smoothed
+from nisme_jax.model.noise import variances_of
+from nisme_jax.model.problem import Problem, wrap
+from nisme_jax.model.sources import with_every_source
+from nisme_jax.model.trace import Recording, Row, read_rows
+
+_SHORTEST_FREEZE, _USUAL_REPEAT, _LONGER = 12, 0.95, 6
+"""A frozen run has 12 samples or more, and is 6 times as long as 95% of the sensor's runs."""
+_APART = 1.5
+"""It differs from the recovered signal by this many standard deviations, in root mean square."""
+_ROWS = 512
+
+
+class Freeze(NamedTuple):
+    """Rows on which an output repeats one value. `resolution` is its smallest step elsewhere."""
+
+    output: int
+    first: int
+    stop: int
+    resolution: float
+
+
+def repeats(recording: Recording) -> Iterator[Freeze]:
+    """The runs of one value that are far longer than is usual for their sensor."""
+    for output, column in enumerate(recording.window(0, len(recording)).outputs.T):
+        rows = np.flatnonzero(~np.isnan(column))
+        steps = np.diff(column[rows])
+        starts = np.append(0, 1 + np.flatnonzero(steps))
+        lengths = np.diff(starts, append=len(rows))
+        least = max(_SHORTEST_FREEZE, _LONGER * np.quantile(lengths, _USUAL_REPEAT, method="lower"))
+        for start, length in zip(starts[lengths >= least], lengths[lengths >= least], strict=True):
+            stop = rows[start + length] if start + length < len(rows) else len(column)
+            yield Freeze(output, int(rows[start + 1]), int(stop), np.abs(steps[steps != 0]).min())
+
+
+def departure(
+    nominal: Nominal, smoothed: Smoothed, freeze: Freeze
+) -> tuple[np.ndarray, np.ndarray]:
+    """The frozen value less what an honest sensor would have read, and the variance of that."""
+    plant, parts = with_every_source(nominal.problem), []
+    samples = nominal.recording.window(freeze.first, freeze.stop).outputs[:, freeze.output]
+    for first in range(freeze.first, freeze.stop, _ROWS):
+        rows = read_rows(nominal.recording, first, _ROWS)
+        rows = rows._replace(outputs=np.full_like(rows.outputs, np.nanmax(samples)))
+        at = np.arange(first, first + _ROWS).clip(max=nominal.total - 1)
+        given = smoothed.state[at], smoothed.variance[at], nominal.signals[at]
+        parts.append(np.asarray(_departures(plant, rows, *given))[:, :, freeze.output])
+    return tuple(np.concatenate(parts, 1)[:, : freeze.stop - freeze.first])
+
+
+def has_moved(nominal: Nominal, smoothed: Smoothed, freeze: Freeze) -> bool:
+    """Whether the true signal left the frozen value. If not, the plant may simply have been at rest."""
+    error, variance = departure(nominal, smoothed, freeze)
+    return bool(np.mean(error**2 / (_APART**2 * variance + freeze.resolution**2)) > 1)
+
+
+@jax.jit
+def _departures(
+    plant: Problem, rows: Row, states: Array, variances: Array, signals: Array
+) -> Array:
+    def one(row: Row, state: Array, variance: Array, signal: Array) -> Array:
+        output = linear_output(plant, row, state, signal)
+        error = wrap(plant.model, plant.model.outputs, row.outputs - output.value)
+        return jnp.stack([error, variances_of(output.noise) + output.state**2 @ variance])
+
+    return jax.vmap(one, out_axes=1)(rows, states, variances, signals)

@@ -1,0 +1,165 @@
+"""Other explanations of an event's rows: nothing, other sets of sources, or a jump's other side.
+
+The sets are the paper's bank of modes again, over one stretch's suspects. Each is scored from
+scratch, so the search cannot stop at a wrong set just because no single step leads from it.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from nisme_jax.persistent import settings
+from nisme_jax.persistent.attacks import Plan, Segment, events_of, in_order, inserted
+from nisme_jax.persistent.edges import Edge, fit_edge, fit_edges, grown
+from nisme_jax.persistent.fitting import fit, fit_shape, shapes
+from nisme_jax.persistent.stretch import Stretch
+
+_FITTED = 2
+"""How many of the best rival sets have their shapes and edges fitted."""
+_PAIRED = 6
+"""Pairs are drawn from the suspects that do best alone. Six make one run of the bank."""
+_SHARED = 0.25
+"""Events are exchanged together if they share this much of the longer one's rows."""
+_STUB = 16
+"""The rows of an offset from which it is grown to its other edge."""
+_HALF_SEEN = 0.1
+"""An offset with one wrong edge gains half of what the right edge shows, and seldom under this."""
+
+
+class Rivals(NamedTuple):
+    """Plans that differ from the present one in how they explain one event."""
+
+    innocent: list[Plan]
+    elsewhere: list[Plan]
+    mirrored: list[Plan]
+
+    def all(self) -> list[Plan]:
+        return [*self.innocent, *self.elsewhere, *self.mirrored]
+
+
+def rivals_of(stretch: Stretch, plan: Plan, event: Sequence[Segment]) -> Rivals:
+    """The plausible ones have been fitted. A glitch meets single sources only."""
+    rest, first, stop = plan - set(event), event[0].first, event[-1].stop
+    amplitude = stretch.amplitude(plan, event)
+    own = shapes(stretch.watch, event[0].source, first, stop, amplitude)
+    innocent = [rest, *(rest | {segment} for segment in own if not segment.model.hostile)]
+    hostile = any(segment.model.hostile for segment in event)
+    elsewhere = _sets(stretch, rest, event, amplitude, _PAIRED * hostile)
+    if stop - first < settings.BRIEF_ROWS:
+        elsewhere += _steps(stretch, plan, rest, (first + stop + 1) // 2, amplitude)
+    if not hostile:
+        return Rivals(innocent, elsewhere, [])
+    if partners := [s for other in events_of(rest) if _are_partners(event, other) for s in other]:
+        elsewhere += _sets(stretch, rest - set(partners), [*event, *partners], amplitude, _PAIRED)
+    with stretch.as_it_is():
+        elsewhere += _best_fitted(stretch, plan, rest, elsewhere, amplitude)
+    return Rivals(innocent, elsewhere, _mirrored(stretch, plan, event, amplitude))
+
+
+def _are_partners(event: Sequence[Segment], other: Sequence[Segment]) -> bool:
+    """Whether `other` shares many rows with `event`, or lies within it."""
+    shared = min(event[-1].stop, other[-1].stop) - max(event[0].first, other[0].first)
+    return shared >= _SHARED * (other[-1].stop - other[0].first)
+
+
+def _sets(
+    stretch: Stretch, rest: Plan, replaced: Sequence[Segment], amplitude: float, paired: int
+) -> list[Plan]:
+    """`rest` with each free suspect on the rows of `replaced`, and with pairs of the best of them.
+
+    Each is tried steady, and with the shape of the longest of `replaced` or as a random walk.
+    """
+    watch, longest = stretch.watch, max(in_order(replaced), key=lambda segment: segment.rows)
+    first, stop = min(s.first for s in replaced), max(s.stop for s in replaced)
+    busy = {s.source for s in rest | stretch.fixed if s.overlaps(first, stop)}
+    choices = []
+    for source in (source for source in stretch.suspects if source not in busy):
+        steady, *ladder = shapes(watch, source, first, stop, amplitude)
+        supple = [segment for segment in ladder if segment.spread.walk][1]
+        if longest.model.supple and longest.model in watch.models(source):
+            supple = supple._replace(model=longest.model, spread=longest.spread)
+        choices.append((steady, supple))
+    plans = [rest | {segment} for own in choices for segment in own]
+    alone = stretch.scores(plans).reshape(-1, 2).max(1)
+    ranks = np.lexsort((-alone, [watch.sources[s.source].kind == "state" for s, _ in choices]))
+    rigid = all(segment.model == watch.models(segment.source)[0] for segment in replaced)
+    for one, other in combinations(ranks[:paired], 2):
+        pairs = list(zip(choices[one], choices[other], strict=True))
+        plans += [rest | set(pair) for pair in pairs[: 1 if rigid else 2]]
+    return plans
+
+
+def _steps(stretch: Stretch, plan: Plan, rest: Plan, row: int, amplitude: float) -> list[Plan]:
+    """A brief push on a state looks like one edge of a long offset on a source that fades.
+
+    On either side of `row`, the likeliest such offset is grown until its other edge.
+    """
+    (score, without), edges = stretch.scores([plan, rest]), []
+    least = without + _HALF_SEEN * (score - without) - 2 * settings.CHANGE_NATS
+    fading = [source for source in stretch.suspects if stretch.watch.fading[source]]
+    for is_stop, first, stop in ((False, row - _STUB, row), (True, row, row + _STUB)):
+        first, stop = max(first, stretch.rows.start), min(stop, stretch.rows.stop)
+        busy = {s.source for s in rest | stretch.fixed if s.overlaps(first, stop)}
+        stubs = [_steady(stretch, s, first, stop, amplitude) for s in fading if s not in busy]
+        scores = stretch.scores([rest | {stub} for stub in stubs if stub.rows > 0])
+        if scores.max(initial=-np.inf) > least:
+            edges.append(Edge(stubs[int(scores.argmax())], is_stop))
+    return grown(stretch, rest, edges)
+
+
+def _best_fitted(
+    stretch: Stretch, plan: Plan, rest: Plan, rivals: Sequence[Plan], amplitude: float
+) -> list[Plan]:
+    """The `rivals` nearest to `plan` that do not merely add to it, each fitted once."""
+    score, without, *scores = stretch.scores([plan, rest, *rivals])
+    reach = max(settings.PLAUSIBLE_NATS, settings.PLAUSIBLE_SHARE * (score - without))
+    fitted: dict[frozenset[int], Plan] = {}
+    for index in np.argsort(-np.array(scores), kind="stable"):
+        if scores[index] < max(score - reach, without) or len(fitted) == _FITTED:
+            break
+        rival = rivals[index]
+        new, old = (frozenset(s.source for s in part) for part in (rival - plan, plan - rival))
+        if old <= new or any(known <= new for known in fitted):
+            continue
+        for source in sorted(new):
+            segment = next(s for s in in_order(rival - plan) if s.source == source)
+            rival = fit_edges(stretch, *fit_shape(stretch, rival, segment, amplitude, 2))[0]
+            if not any(s.source == source for s in rival - plan):
+                break
+        fitted[new] = rival
+    return list(fitted.values())
+
+
+def _mirrored(
+    stretch: Stretch, plan: Plan, event: Sequence[Segment], amplitude: float
+) -> list[Plan]:
+    """Where only edges show, the attacked rows may be those on the other side of each.
+
+    An attack up to an end of the recording may be one that ended at its other edge. With several
+    events on the source, its edges may be paired in either of two ways.
+    """
+    source, first, stop = event[0].source, event[0].first, event[-1].stop
+    rows, plans = stretch.rows, []
+    if not stretch.watch.fading[source]:
+        return []
+    if (first == 0) != (stop == stretch.total):
+        low, high = (stop, stop + _STUB) if first == 0 else (first - _STUB, first)
+        stub = _steady(stretch, source, max(low, rows.start), min(high, rows.stop), amplitude)
+        mirror = inserted(plan - set(event), [stub])
+        if stub.rows > 0 and np.isfinite(stretch.score(mirror)):
+            plans.append(fit(stretch, *fit_edge(stretch, mirror, Edge(stub, first == 0)))[0])
+    same = {segment for segment in plan if segment.source == source}
+    edges = sorted({rows.start, rows.stop, *(row for s in same for row in (s.first, s.stop))})
+    for parity in (0, 1) if len(same) > 1 else ():
+        spans = zip(edges[parity::2], edges[parity + 1 :: 2], strict=False)
+        plans.append(plan - same | {_steady(stretch, source, *span, amplitude) for span in spans})
+    return plans
+
+
+def _steady(stretch: Stretch, source: int, first: int, stop: int, amplitude: float) -> Segment:
+    """`stop` may be `first`."""
+    return shapes(stretch.watch, source, first, max(stop, first + 1), amplitude)[0]._replace(
+        stop=stop
+    )

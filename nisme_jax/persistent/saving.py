@@ -1,0 +1,119 @@
+"""A run of the persistent rule as plain arrays, from which it can go on."""
+
+import json
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, astuple, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nisme_jax.model.mismatch import ErrorState
+from nisme_jax.model.noise import Noise
+from nisme_jax.model.problem import Problem
+from nisme_jax.persistent.attacks import MODELS, Plan, Segment, Spread, in_order
+from nisme_jax.persistent.explanation import Doubt, Explanation
+from nisme_jax.persistent.odds import Odds
+from nisme_jax.persistent.search import Agenda, Search, Span
+from nisme_jax.persistent.seeds import Seed
+
+
+class Attempt(NamedTuple):
+    """Under what terms a search runs.
+
+    Attributes:
+        margin: all evidence is divided by this.
+        widened: the initial covariance was made wider.
+        refitted: the noise and the error states were fitted to this recording.
+        last: the search is not given up, whatever it finds.
+    """
+
+    margin: float
+    widened: bool = False
+    refitted: bool = False
+    last: bool = False
+
+
+class Saved(NamedTuple):
+    """`record` is JSON, with all that is small. `written` counts the parts handed out."""
+
+    record: np.ndarray
+    written: int
+    process: np.ndarray
+    measurement: np.ndarray
+    signals: np.ndarray
+    variances: np.ndarray
+    doubts: np.ndarray
+    taken_out: np.ndarray
+    ignored: np.ndarray
+    volatility: np.ndarray
+
+
+def save(search: Search, attempt: Attempt, misfit: float, written: int) -> Saved:
+    """`misfit` is `adequacy.quiet_misfit` at the start of the search's round."""
+    found, nominal, problem = search.found, search.nominal, search.problem
+    record = {
+        "attempt": attempt,
+        "misfit": misfit,
+        "errors": [astuple(error) for error in problem.mismatch.states],
+        "agenda": asdict(search.agenda),
+        "plan": _plain(found.plan),
+        "odds": [(_plain([s]), found.odds[s]) for s in in_order(found.plan) if s in found.odds],
+        "doubts": [(_plain(d.segments), d.first, len(d.variance)) for d in found.doubts],
+    }
+    doubts = [np.zeros((0, len(problem.model.states))), *(d.variance for d in found.doubts)]
+    return Saved(
+        np.frombuffer(json.dumps(record, default=lambda number: number.item()).encode(), np.uint8),
+        written,
+        *map(np.asarray, problem.noise),
+        found.signals,
+        found.variances,
+        np.concatenate(doubts),
+        nominal.signals,
+        nominal.ignored,
+        nominal.volatility,
+    )
+
+
+def terms_of(saved: Saved) -> tuple[Attempt, float]:
+    """The saved search's terms, and its misfit."""
+    record = json.loads(saved.record.tobytes())
+    return Attempt(*record["attempt"]), record["misfit"]
+
+
+def with_saved_errors(problem: Problem, saved: Saved) -> Problem:
+    """`problem` with the noise and the error states of the saved search."""
+    states = tuple(ErrorState(*error) for error in json.loads(saved.record.tobytes())["errors"])
+    noise = Noise(saved.process, saved.measurement)
+    return replace(problem, noise=noise, mismatch=replace(problem.mismatch, states=states))
+
+
+def restore(search: Search, saved: Saved) -> None:
+    """Bring a new search under the same terms to the saved state."""
+    record, found = json.loads(saved.record.tobytes()), Explanation(*saved.signals.shape)
+    found.plan, found.signals, found.variances = (
+        _plan(record["plan"]),
+        saved.signals,
+        saved.variances,
+    )
+    for key, (probability, anything, others, side_known) in record["odds"]:
+        (segment,) = _plan(key)
+        found.odds[segment] = Odds(probability, anything, tuple(others), side_known)
+    done = 0
+    for segments, first, rows in record["doubts"]:
+        found.doubts.append(
+            Doubt(_plan(segments), first, saved.doubts[done : (done := done + rows)])
+        )
+    kinds = {"seeds": Seed, "refused": Seed, "doubtful": Span, "confirmed": Span}
+    lists = {key: [kind(*entry) for entry in record["agenda"][key]] for key, kind in kinds.items()}
+    given = {"signals": saved.taken_out, "ignored": saved.ignored, "volatility": saved.volatility}
+    search.restore(Agenda(**record["agenda"] | lists), found, **given)
+
+
+def _plain(segments: Iterable[Segment]) -> list[tuple[int, int, int, str, Spread]]:
+    return [(s.source, s.first, s.stop, s.model.name, s.spread) for s in in_order(segments)]
+
+
+def _plan(rows: Sequence[Sequence[Any]]) -> Plan:
+    return Plan(
+        Segment(source, a, b, MODELS[name], Spread(*spread)) for source, a, b, name, spread in rows
+    )

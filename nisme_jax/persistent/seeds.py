@@ -1,0 +1,89 @@
+"""Where to look: the windows in which the scan's tests stand out, each at its own scale."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nisme_jax.kalman.scan import Scan, Windows, threshold
+from nisme_jax.persistent.watch import Watch
+
+_WHOLE = 0.8
+"""A window is one finding, not several, if it gains this share of what its parts gain."""
+_CHAINED, COMPARABLE = 16, 0.25
+"""Seeds within 16 rows of each other form a chain. Those with a quarter of its best test count."""
+_FAINT_BESIDE, _FAINT_NEAR, _ECHO_ROWS = 0.02, 1e-3, 256
+"""A seed waits if it has under 2% of any test on its rows, or 0.1% of one within 256 rows."""
+_MOST_CANDIDATES = 50_000
+
+
+class Seed(NamedTuple):
+    """A window of `source`. `nats` is its test less the prior, and `amplitude` its size in σ."""
+
+    nats: float
+    source: int
+    first: int
+    stop: int
+    amplitude: float
+
+
+def find_seeds(watch: Watch, scan: Scan) -> list[Seed]:
+    """None overlaps a stronger one on a related source, which it may echo."""
+    total, sources = scan.rows, watch.scanned
+    least, candidates = threshold(total, len(sources)), [np.zeros((0, 5))]
+    shorter: tuple[Windows, np.ndarray] | None = None
+    for level, windows in enumerate(scan):
+        nats = windows.nats / watch.inflation[level, sources]
+        parts = _of_halves(windows, *shorter) if shorter else np.zeros_like(nats)
+        shorter = windows, np.maximum(nats - least, parts)
+        at, column = np.nonzero((nats > least) & (nats >= _WHOLE * parts))
+        source, first = sources[column], at * windows.stride
+        informative = watch.null.rho[level, source] / watch.null.rho[:, source].max(0)
+        amplitude = np.sqrt(2 * windows.nats[at, column] / (windows.length * informative))
+        stop = np.minimum(first + windows.length, total)
+        ranked = nats[at, column] - watch.nats[source] + watch.nats.min()
+        candidates.append(np.column_stack([ranked, source, first, stop, amplitude]))
+    table = np.concatenate(candidates)
+    table = table[np.argsort(-table[:, 0], kind="stable")[:_MOST_CANDIDATES]]
+    seeds, taken = [], np.zeros((len(watch.sources), total), bool)
+    for nats, *where, amplitude in table.tolist():
+        source, first, stop = map(int, where)
+        if not taken[source, first:stop].any():
+            seeds.append(Seed(nats, source, first, stop, amplitude))
+            taken[watch.related(source), max(first - 2, 0) : stop + 2] = True
+    return _without_echoes(watch, seeds)
+
+
+def _without_echoes(watch: Watch, seeds: Sequence[Seed]) -> list[Seed]:
+    """The seeds that stand out among those that they are chained to, in the order to try them.
+
+    A strong signal makes its neighbourhood fail the tests too. Whatever is real among those
+    failures is found in a later round. The rest go in the order of time, so that each attack's
+    start is met before its end, except that the strongest source of a chain goes first.
+    """
+    nats, source, first, stop = (np.array([seed[field] for seed in seeds]) for field in range(4))
+    keys = {}
+    for own in np.unique(source):
+        near = np.flatnonzero(np.isin(source, watch.related(own)))
+        near = near[np.argsort(first[near], kind="stable")]
+        gaps = first[near][1:] - np.maximum.accumulate(stop[near])[:-1]
+        for chain in np.split(near, 1 + np.flatnonzero(gaps > _CHAINED)):
+            leader = chain[nats[chain].argmax()]
+            for index in chain[(source[chain] == own) & (nats[chain] >= COMPARABLE * nats[leader])]:
+                led = own == source[leader]
+                keys[index] = first[chain[0]], not led, first[index] * led, -nats[index]
+
+    def faint(index: int) -> bool:
+        apart = np.maximum(first - stop[index], first[index] - stop)
+        shares = np.where(apart < 0, _FAINT_BESIDE, _FAINT_NEAR * (apart < _ECHO_ROWS))
+        return bool((nats[index] < shares * nats).any())
+
+    return [seeds[index] for index in sorted(keys, key=keys.__getitem__) if not faint(index)]
+
+
+def _of_halves(windows: Windows, halves: Windows, gains: np.ndarray) -> np.ndarray:
+    """For each of `windows`, the sum of `gains` over its two halves."""
+    first = np.arange(len(windows.step)) * (windows.stride // halves.stride)
+    padded = np.vstack([gains, np.zeros_like(gains[:1])])
+    second = first + halves.length // halves.stride
+    return padded[first.clip(max=len(gains))] + padded[second.clip(max=len(gains))]

@@ -1,0 +1,51 @@
+"""The numbers that change the persistent rule's verdicts.
+
+Costs are in nats: minus the logarithm of a prior probability. Sizes are in each source's own σ
+(`kalman.scan.Null.sigma`), so no unit enters a verdict. The attack models have their own costs,
+in `attacks.py`. "The battery" is `benchmarks/battery`, on its development plants.
+"""
+
+# The prior.
+CHANGE_NATS = 7.0
+"""A row on which anything starts or ends: one row in a thousand. Changes on one row share it."""
+OPEN_END_NATS = 4.0
+"""Instead, for an attack that is on at the recording's first or last row: one in fifty."""
+SEGMENT_NATS = 2.0
+"""Each segment, on top of log(sources) for the choice of its source."""
+UNLISTED_NATS = 2.0
+"""An input or output that is not listed. A listed look-alike then stays below 0.9."""
+DISTURBANCE_NATS = 5.0
+"""A push on one state, which no signal of the model describes. A listed look-alike keeps 0.99."""
+BRIEF_ROWS, BRIEF_NATS = 30, 10.0
+"""Attacks last: an event of fewer rows needs up to this much more evidence."""
+TYPICAL_SIGMAS = 10.0
+"""The least standard deviation of an attack's level, unless the channel gives a `scale`."""
+
+MISMATCH_MARGIN = 2.0
+"""Error states describe a model's errors only roughly, and another recording goes where the clean
+one did not. With any, all evidence is divided by this. Set on the battery."""
+
+# The search.
+SUSPECTS = 12
+"""The most sources that are weighed against each other in one stretch."""
+FEW_SOURCES, LOOK_ALIKE = 64, 0.25
+"""In a plant with more sources, those whose scores correlate less than 0.25 are judged apart."""
+PLAUSIBLE_NATS = 30.0
+"""A rival within this of the best, or within `PLAUSIBLE_SHARE` of its gain, is fitted in full."""
+PLAUSIBLE_SHARE = 0.15
+SUPPLE_NATS = 0.02
+"""What each row must gain for the edge of a supple shape to take it in: that of a 0.2σ offset."""
+WORTHWHILE_NATS = 0.2
+"""A change must gain this much to be made."""
+
+# The verdict.
+ALIKE_NATS = 3.0
+"""Another explanation within this is an alternative: odds of 1 to 20."""
+SIDE_NATS = 4.6
+"""A jump's attacked side is known if the other is this much worse: odds of 1 to 100."""
+WRONG_START_NATS = 10.0
+"""The initial covariance is widened if that gains this much on the first rows."""
+FILLS = 0.9
+"""An offset on this share of the rows may be a calibration error, and gets a probability of
+`CALIBRATION` at most."""
+CALIBRATION = 0.5

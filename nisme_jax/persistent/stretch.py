@@ -1,0 +1,163 @@
+"""One stretch of rows and its suspects: the posterior probability of any plan for them."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from nisme_jax.kalman.nominal import Nominal
+from nisme_jax.kalman.smoother import Smoothed
+from nisme_jax.persistent import settings
+from nisme_jax.persistent.attacks import Plan, Segment
+from nisme_jax.persistent.bank import Bank, Placed, placed
+from nisme_jax.persistent.lanes import Rows
+from nisme_jax.persistent.reduction import reduce
+from nisme_jax.persistent.watch import Watch
+
+_SAMPLED_ROWS = 64
+
+
+class Cramped(Exception):
+    """An edge may lie beyond the stretch, so the search must start again on a wider one."""
+
+
+class Scope(NamedTuple):
+    """What a stretch decides.
+
+    Attributes:
+        fixed: the segments that keep their present estimates meanwhile.
+        inflation: how many times larger than the model says an innocent residual's variance is
+            here. Log-likelihoods are divided by it.
+        may_widen: raise `Cramped` for an edge that may lie beyond `rows`.
+    """
+
+    suspects: list[int]
+    rows: range
+    fixed: Plan
+    inflation: float
+    may_widen: bool
+
+
+class Signals(NamedTuple):
+    """A plan's estimates on the stretch's rows, in the sources' and the states' own units.
+
+    Attributes:
+        bias, bias_variance: what the nominal filter's state still lacks, and the doubt in that.
+    """
+
+    mean: Float[np.ndarray, "rows suspects"]
+    variance: Float[np.ndarray, "rows suspects"]
+    bias: Float[np.ndarray, "rows n"]
+    bias_variance: Float[np.ndarray, "rows n"]
+
+
+class Stretch:
+    """Scores plans within `scope`. `known` holds the fixed segments' signals on its suspects."""
+
+    def __init__(
+        self,
+        watch: Watch,
+        nominal: Nominal,
+        smoothed: Smoothed,
+        scope: Scope,
+        known: Float[np.ndarray, "rows suspects"],
+    ) -> None:
+        self.watch, self.total = watch, nominal.total
+        self.suspects, self.rows, fixed, self.inflation, self.may_widen = scope
+        self.fixed = Plan(s for s in fixed if s.overlaps(self.rows.start - 1, self.rows.stop + 1))
+        self._scores: dict[Plan, float] = {}
+        self._amplitudes: dict[tuple[int, int, int, str], float] = {}
+        self.fitted_edges: dict[tuple[Plan, tuple], int] = {}
+
+        # The columns are padded to one width, so that the bank is compiled once.
+        columns = np.resize(self.suspects, min(settings.SUSPECTS, len(watch.scanned)))
+        units, count = watch.unit[columns], len(self.suspects)
+        F, G, C, H, white, self._state_bias = reduce(nominal, smoothed, columns, units, self.rows)
+        self._put_back = np.zeros((len(self.rows), len(columns)))
+        taken_out = nominal.signals[self.rows.start : self.rows.stop, self.suspects]
+        self._put_back[:, :count] = (taken_out - known) / units[:count]
+        trace = nominal.recording.window(self.rows.start, self.rows.stop)
+        inputs, command = list(nominal.problem.model.inputs), np.zeros_like(self._put_back)
+        for column, source in enumerate(watch.sources[index] for index in self.suspects):
+            if source.kind == "input":
+                recorded = trace.inputs[:, inputs.index(source.name)]
+                command[:, column] = (recorded - recorded.mean()) / units[column]
+        white = white + (H @ self._put_back[:, :, None])[:, :, 0]
+        drift = -(G @ self._put_back[:, :, None])[:, :, 0]
+        span = np.diff(trace.time, append=trace.time[-1]) / watch.period
+        self.bank = Bank(Rows(F, G, C, H, white, drift, command, span), self.suspects, self.rows)
+
+    def scores(self, plans: Sequence[Plan]) -> np.ndarray:
+        """Log posterior probabilities, up to a constant; −∞ for a plan that cannot be run."""
+        new = {plan: self._placed(plan) for plan in plans if plan not in self._scores}
+        runnable = {plan: slots for plan, slots in new.items() if slots is not None}
+        found = dict(zip(runnable, self.bank.log_likelihoods(list(runnable.values())), strict=True))
+        for plan in new:
+            self._scores[plan] = found.get(plan, -np.inf) / self.inflation - self._cost(plan)
+        return np.array([self._scores[plan] for plan in plans])
+
+    def score(self, plan: Plan) -> float:
+        return float(self.scores([plan])[0])
+
+    def best(self, plan: Plan, others: Sequence[Plan]) -> Plan:
+        """The most probable of `others` if it is clearly better than `plan`; else `plan`."""
+        if not others:
+            return plan
+        scores = self.scores([plan, *others])
+        scores[0] += settings.WORTHWHILE_NATS
+        return [plan, *others][int(scores.argmax())]
+
+    @contextmanager
+    def as_it_is(self) -> Iterator[None]:
+        """Meanwhile no edge raises `Cramped`."""
+        may_widen, self.may_widen = self.may_widen, False
+        try:
+            yield
+        finally:
+            self.may_widen = may_widen
+
+    def change_costs(self, rows: np.ndarray, beside: Iterable[Segment]) -> np.ndarray:
+        """−log prior of a change on each of `rows`: nothing where there is one already."""
+        cost = np.where(rows % self.total == 0, settings.OPEN_END_NATS, settings.CHANGE_NATS)
+        return cost * ~np.isin(rows, list(_changes([*beside, *self.fixed])))
+
+    def amplitude(self, plan: Plan, segments: Sequence[Segment]) -> float:
+        """The root mean square, in σ, of these consecutive segments of `plan`, on one source."""
+        source, first, stop = segments[0].source, segments[0].first, segments[-1].stop
+        key = source, first, stop, segments[0].model.name
+        if key not in self._amplitudes:
+            rows = range(first, stop, 1 + (stop - first) // _SAMPLED_ROWS)
+            mean = self.bank.posterior(self._placed(plan) or [], rows).mean
+            level = mean[:, self.bank.rank + self.suspects.index(source)]
+            sigmas = self.watch.unit[source] / self.watch.null.sigma[source]
+            self._amplitudes[key] = float(sigmas * np.sqrt(np.nan_to_num(np.mean(level**2))))
+        return self._amplitudes[key]
+
+    def signals(self, plan: Plan) -> Signals:
+        """The smoothed estimates under `plan`."""
+        mean, covariance = self.bank.posterior(self._placed(plan) or [], self.rows)
+        own = slice(self.bank.rank, self.bank.rank + len(self.suspects))
+        units = self.watch.unit[self.suspects]
+        unknown = mean - np.pad(self._put_back, ((0, 0), (self.bank.rank, 0)))
+        return Signals(
+            mean=mean[:, own] * units,
+            variance=covariance.diagonal(axis1=1, axis2=2)[:, own].clip(0) * units**2,
+            bias=(self._state_bias @ unknown[:, :, None])[:, :, 0],
+            bias_variance=(self._state_bias @ covariance * self._state_bias).sum(2).clip(0),
+        )
+
+    def _cost(self, plan: Plan) -> float:
+        """−log prior."""
+        nats = self.watch.nats
+        own = sum(nats[s.source] + s.model.nats + s.model.row_nats * s.rows for s in plan)
+        return float(own + self.change_costs(np.array(list(_changes(plan))), ()).sum())
+
+    def _placed(self, plan: Plan) -> list[Placed] | None:
+        pairs = ((s, other) for s in plan for other in self.fixed if s.source == other.source)
+        return None if any(s.overlaps(o.first, o.stop) for s, o in pairs) else placed(plan)
+
+
+def _changes(segments: Iterable[Segment]) -> set[int]:
+    return {row for segment in segments for row in (segment.first, segment.stop)}

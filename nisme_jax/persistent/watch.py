@@ -1,0 +1,123 @@
+"""What is watched: every source, listed or not, with its prior and its natural size."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from nisme_jax.kalman.scan import Null, inflation_table
+from nisme_jax.model.modes import requested_modes
+from nisme_jax.model.noise import variances_of
+from nisme_jax.model.options import Options
+from nisme_jax.model.problem import Problem, target_names
+from nisme_jax.model.sources import Source, source_of, sources_of
+from nisme_jax.persistent import settings
+from nisme_jax.persistent.attacks import CHANNEL_MODELS, LARGEST, SWITCH_MODELS, AttackModel, Scale
+
+UNLISTED = -1
+_FADING = 0.05
+"""A steady signal fades if its late rows add less than this share of the χ² of its best rows."""
+
+
+class Watch(NamedTuple):
+    """An entry for each source.
+
+    Attributes:
+        target: its place in `target_names`, or `UNLISTED`.
+        nats: the prior cost of a segment on it.
+        unit: in which its signal is measured: its σ, or 1 for a switch.
+        typical, rate: its size, and its change in a row, that the user expects; in that unit.
+        fading: the filter absorbs a steady signal, so that only its edges show.
+        scanned: the numbers of the sources that show at all, less the twins of others.
+        inflation: the factor on the variance of an innocent residual, by length of window.
+        period: the seconds in a typical row.
+    """
+
+    sources: tuple[Source, ...]
+    target: Int[np.ndarray, "sources"]
+    nats: Float[np.ndarray, "sources"]
+    unit: Float[np.ndarray, "sources"]
+    typical: Float[np.ndarray, "sources"]
+    rate: Float[np.ndarray, "sources"]
+    fading: Bool[np.ndarray, "sources"]
+    scanned: Int[np.ndarray, "scanned"]
+    inflation: Float[np.ndarray, "levels sources"]
+    null: Null
+    period: float
+
+    def models(self, source: int) -> tuple[AttackModel, ...]:
+        """The attack models that suit `source`."""
+        return SWITCH_MODELS if self.is_switch(source) else CHANNEL_MODELS
+
+    def is_switch(self, source: int) -> bool:
+        return self.sources[source].kind == "switch"
+
+    def scale(self, source: int, amplitude: float, rows: int) -> Scale:
+        """What to expect of a signal on `source` whose root mean square is `amplitude`."""
+        amplitude = float(np.clip(amplitude, 0.5, LARGEST))
+        size = min(max(self.typical[source], 2 * amplitude), LARGEST)
+        return Scale(amplitude, size, rows, self.rate[source], self.sources[source].kind)
+
+    def related(self, source: int) -> np.ndarray:
+        """The sources to judge together with `source`, itself first and then the most alike."""
+        likeness = np.where(
+            self.scanned == source, np.inf, self.null.likeness[source, self.scanned]
+        )
+        order = np.argsort(-likeness, kind="stable")
+        least = settings.LOOK_ALIKE if len(order) > settings.FEW_SOURCES else -1
+        return self.scanned[order[likeness[order] >= least]]
+
+
+def watch_of(problem: Problem, options: Options, null: Null, period: float) -> Watch:
+    """A channel that no listed mode holds counts as unlisted."""
+    sources, names = sources_of(problem), target_names(problem)
+    place = {source: index for index, source in enumerate(sources)}
+    listed = [source_of(channel) for channel in problem.channels]
+    listed += [Source("switch", name) for name in problem.model.switches]
+    modes = [names] if isinstance(options.modes, str) else requested_modes(problem, options)
+    permitted, target = set().union(*modes), np.full(len(sources), UNLISTED)
+    for index in reversed(range(len(names))):
+        if names[index] in permitted:
+            target[place[listed[index]]] = index
+
+    kinds = np.array([source.kind for source in sources])
+    shows = np.isfinite(null.sigma)
+    unit = np.where(shows & (kinds != "switch"), null.sigma, 1.0)
+    typical, rate = np.full(len(sources), settings.TYPICAL_SIGMAS), np.zeros(len(sources))
+    for channel in problem.channels:
+        index = place[source_of(channel)]
+        typical[index] = max(channel.scale / unit[index], 1) if channel.scale else typical[index]
+        rate[index] = (channel.rate or 0.0) * period / unit[index]
+
+    scanned = np.flatnonzero(shows & ~_redundant(problem, kinds, target != UNLISTED, null.twins))
+    silent = np.where(kinds == "state", settings.DISTURBANCE_NATS, settings.UNLISTED_NATS)
+    choice = np.log(max((target != UNLISTED).sum(), 1))
+    return Watch(
+        sources=sources,
+        target=target,
+        nats=settings.SEGMENT_NATS + choice + silent * (target == UNLISTED),
+        unit=unit,
+        typical=typical,
+        rate=rate,
+        fading=null.rho[-1] < _FADING * null.rho.max(0),
+        scanned=scanned,
+        inflation=inflation_table(problem.mismatch.limits, sources, len(null.rho), period),
+        null=null,
+        period=period,
+    )
+
+
+def _redundant(
+    problem: Problem, kinds: np.ndarray, listed: np.ndarray, twins: np.ndarray
+) -> np.ndarray:
+    """Unlisted sources that are only another name for some source, or that the model rules out.
+
+    A push on a state is the input that drives that state alone; a channel given by G and H is the
+    input or output that it matches; and a state with no process noise is exactly known to move as
+    the model says.
+    """
+    is_state = kinds == "state"
+    redundant = twins[:, kinds == "channel"].any(1) | (is_state & twins[:, ~is_state].any(1))
+    if not problem.model.process_noises:
+        redundant[is_state] |= variances_of(np.asarray(problem.noise.process)) == 0
+    return redundant & ~listed

@@ -1,0 +1,81 @@
+"""How large an innocent residual gets, for each source and time scale, measured on clean rows.
+
+The scan's tests have a known law if the model is right. Where clean data exceed that law, the
+excess is kept as a factor on the variance, by which the default rule divides its evidence.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from nisme_jax.kalman.nominal import Nominal
+from nisme_jax.kalman.scan import Dispersion, Scan, null_of, threshold
+from nisme_jax.kalman.screening import screened
+from nisme_jax.kalman.smoother import smooth
+from nisme_jax.model.mismatch import Limits
+from nisme_jax.model.noise import Initial
+from nisme_jax.model.problem import Problem
+from nisme_jax.model.sources import sources_of
+from nisme_jax.model.trace import Trace
+
+_FEWEST_ROWS, _SETTLING_ROWS = 32, 8
+_DIFFUSE = 1e4
+"""After rows that were set aside, the state's variance starts at this many times its usual size."""
+_CLEAR_NATS = 3.0
+"""A model with no error states gets limits only if a test exceeds the scan's threshold by this."""
+_USUAL_NATS = 2.0
+"""The largest of n tests of a right model is below log n plus this in nine recordings of ten."""
+_WORTH_KEEPING = 1.2
+
+
+def with_limits(problem: Problem, traces: Sequence[Trace], used: Sequence[np.ndarray]) -> Problem:
+    """`problem` with the limits that the `used` rows of `traces` call for: none, if it is right."""
+    problem = replace(problem, mismatch=replace(problem.mismatch, limits=Limits()))
+    pieces = [piece for pair in zip(traces, used, strict=True) for piece in _pieces(problem, *pair)]
+    if not pieces:
+        return problem
+    variance, windows, largest = _pooled([_measured(*piece) for piece in pieces])
+    rows, sources = sum(len(trace) for _, trace in pieces), sources_of(problem)
+    if not problem.mismatch and largest.max() < threshold(rows, len(sources)) + _CLEAR_NATS:
+        return problem
+    spread = np.sqrt(2 / np.maximum(windows, 1))
+    factors = np.maximum(variance / (1 + spread), largest / (np.log(1 + 4 * windows) + _USUAL_NATS))
+    for level in range(1, len(factors)):  # too few windows cannot show that all is well
+        factors[level] = np.maximum(factors[level], factors[level - 1] * (windows[level] < 8))
+    inflation = tuple(
+        (source.key, tuple(float(f"{factor:.3g}") for factor in column.clip(1)))
+        for source, column in zip(sources, factors.T, strict=True)
+        if column.max() > _WORTH_KEEPING
+    )
+    period = float(np.median(np.concatenate([np.diff(trace.time) for _, trace in pieces])))
+    limits = Limits(period, inflation) if inflation else Limits()
+    return replace(problem, mismatch=replace(problem.mismatch, limits=limits))
+
+
+def _pieces(problem: Problem, trace: Trace, used: np.ndarray) -> Iterator[tuple[Problem, Trace]]:
+    """Each run of used rows, with a start that owes nothing to the rows before it."""
+    edges = np.flatnonzero(np.diff(used, prepend=False, append=False)).reshape(-1, 2)
+    whole = smooth(Nominal(problem, trace).run()) if edges[:, 0].any() else None
+    for first, stop in edges[np.diff(edges)[:, 0] >= _FEWEST_ROWS].tolist():
+        start = problem.initial
+        if first and whole is not None:
+            start = Initial(whole.state[first], _DIFFUSE * whole.variance[first])
+        yield replace(problem, initial=start), trace.window(first, stop)
+
+
+def _measured(problem: Problem, trace: Trace) -> Dispersion:
+    nominal = Nominal(problem, trace).run()
+    smoothed = smooth(nominal)
+    null = null_of(nominal, smoothed)
+    smoothed = screened(nominal, smoothed)[1]
+    counted = np.arange(len(trace)) >= _SETTLING_ROWS
+    return Scan(null, smoothed, np.arange(len(nominal.sources))).dispersion(counted)
+
+
+def _pooled(parts: Sequence[Dispersion]) -> Dispersion:
+    levels = max(len(part.variance) for part in parts)
+    padded = [[np.pad(t, ((0, levels - len(t)), (0, 0))) for t in part] for part in parts]
+    variance, windows, largest = np.swapaxes(padded, 0, 1)
+    total = windows.sum(0)
+    return Dispersion((variance * windows).sum(0) / np.maximum(total, 1e-9), total, largest.max(0))
