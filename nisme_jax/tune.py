@@ -112,7 +112,9 @@ def tune(
         found = fit.fitter.optimum(fit.theta, kept)
         found = found._replace(theta=widened(fit._replace(theta=found.theta), kept))
         name = "attack_free" if kind == "auto" else kind
-        tuned = appraise(name, traces, settings.holdout, fit.fitter, found, kept, plain, quiet)
+        tuned = appraise(
+            name, traces, settings.holdout, fit.fitter, found, kept, plain, quiet, fit.stated
+        )
         if settings.mismatch and other is None:
             report("Measuring innocent residuals", 0, 1)
             tuned = replace(tuned, problem=with_limits(tuned.problem, traces, tuned.used))

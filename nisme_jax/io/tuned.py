@@ -17,7 +17,7 @@ from nisme_jax.io.config import PATH_KEYS, Config
 from nisme_jax.io.config.document import parse
 from nisme_jax.io.config.mismatch import mismatch_tables
 from nisme_jax.io.results.files import make_folder, write_whole
-from nisme_jax.model.mismatch import Mismatch
+from nisme_jax.model.problem import Problem
 from nisme_jax.tuning.settings import TuneSettings
 
 if TYPE_CHECKING:
@@ -83,10 +83,10 @@ def write_tuned(config: Config, tuned: "Tuned", path: str | os.PathLike[str]) ->
         comments = [line for line in kept.splitlines() if line.lstrip().startswith("#")]
         text = "\n".join([*comments, tomlkit.dumps(wanted)])
     make_folder(path.parent)
-    write_whole(path, text.rstrip("\n") + "\n" + _mismatch_text(tuned.problem.mismatch))
+    write_whole(path, text.rstrip("\n") + "\n" + _mismatch_text(tuned.problem))
 
 
-def _mismatch_text(mismatch: Mismatch) -> str:
+def _mismatch_text(problem: Problem) -> str:
     """The tables under their comment, with a line for each name; nothing for an exact model."""
 
     def entry(value: Any) -> Any:
@@ -98,7 +98,7 @@ def _mismatch_text(mismatch: Mismatch) -> str:
 
     blocks = [
         f"[{header}]\n" + tomlkit.dumps({name: entry(value) for name, value in table.items()})
-        for header, table in mismatch_tables(mismatch).items()
+        for header, table in mismatch_tables(problem.mismatch, problem.model.outputs).items()
     ]
     return "\n" + _MISMATCH_COMMENT + "\n".join(blocks) if blocks else ""
 

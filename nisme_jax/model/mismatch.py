@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 from nisme_jax.errors import InputError, suggest
 from nisme_jax.model.plant import Model
 
-KINDS = ("colour", "bias", "disturbance")
+KINDS = ("colour", "bias", "disturbance", "shared")
 
 
 @jax.tree_util.register_dataclass
@@ -30,17 +30,23 @@ class ErrorState:
     Attributes:
         kind: `"colour"` is the part of a sensor's noise that lasts from sample to sample.
             `"bias"` is added to a sensor on top of its noise. `"disturbance"` is added to a
-            state's derivative, or to the next state if time is discrete.
-        name: of the output or the state.
+            state's derivative, or to the next state if time is discrete. `"shared"` is added to
+            several sensors, each by its weight.
+        name: of the output or the state. A shared error has a name of its own.
         size: for a colour, its share of the sensor's variance, below 1. Otherwise its standard
             deviation, in the unit of what it is added to.
         seconds: its time constant; infinite for a constant.
+        weights: of a shared error, one for each of the model's outputs. Other kinds have none.
     """
 
     kind: str = field(metadata={"static": True})
     name: str = field(metadata={"static": True})
     size: float
     seconds: float = math.inf
+    weights: Sequence[float] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "weights", tuple(self.weights))
 
 
 @dataclass(frozen=True)
@@ -94,9 +100,11 @@ def error_model(model: Model, states: Sequence[ErrorState], variances: Array) ->
     size = jnp.array([e.size for e in states], float)
     coloured = acting_on(model.outputs, "colour")
     colour = coloured * jnp.sqrt(jnp.where(coloured, size * variances[:, None], 1))
+    none = (0.0,) * len(model.outputs)
+    weights = jnp.array([e.weights or none for e in states], float).reshape(len(states), len(none))
     return ErrorModel(
         disturbance=acting_on(model.states, "disturbance") * size,
-        offset=colour + acting_on(model.outputs, "bias") * size,
+        offset=colour + (acting_on(model.outputs, "bias") + weights.T) * size,
         rate=1 / jnp.array([e.seconds for e in states], float),
         white=1 - (coloured * size).sum(1),
     )
@@ -109,9 +117,7 @@ def check_mismatch(model: Model, mismatch: Mismatch) -> None:
         if error.kind not in KINDS:
             raise InputError(f"mismatch.{error.kind} is not known. {suggest(error.kind, KINDS)}")
         place = f"mismatch.{error.kind}.{error.name}"
-        what, names = _TARGETS[error.kind], getattr(model, _TARGETS[error.kind])
-        if error.name not in names:
-            raise InputError(f"{place}: model.{what} lacks this name. {suggest(error.name, names)}")
+        _check_target(model, error, place)
         if (error.kind, error.name) in seen:
             raise InputError(f"{place} is given twice. Remove one.")
         seen.add((error.kind, error.name))
@@ -129,6 +135,22 @@ def check_mismatch(model: Model, mismatch: Mismatch) -> None:
     for key, factors in mismatch.limits.inflation:
         if not factors or not all(1 <= factor < math.inf for factor in factors):
             raise InputError(f"mismatch.limits.{key}: give a list of factors, each 1 or more.")
+
+
+def _check_target(model: Model, error: ErrorState, place: str) -> None:
+    if error.kind != "shared":
+        what, names = _TARGETS[error.kind], getattr(model, _TARGETS[error.kind])
+        if error.name not in names:
+            raise InputError(f"{place}: model.{what} lacks this name. {suggest(error.name, names)}")
+        if error.weights:
+            raise InputError(f"{place}: only a shared error has weights. Remove them.")
+    elif len(error.weights) != len(model.outputs):
+        raise InputError(
+            f"{place} has {len(error.weights)} weights. Give {len(model.outputs)}, one for each "
+            "output."
+        )
+    elif not all(isinstance(w, jax.core.Tracer) or math.isfinite(w) for w in error.weights):
+        raise InputError(f"{place}: a weight is not finite. Give a number, or 0 for no share.")
 
 
 _TARGETS: Mapping[str, str] = {"colour": "outputs", "bias": "outputs", "disturbance": "states"}

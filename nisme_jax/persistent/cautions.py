@@ -63,7 +63,7 @@ def _undefined(search: Search) -> str:
 def _fitted(stated: Problem, refitted: Problem) -> str:
     """A sentence on what differs, or nothing."""
     found = [
-        f"a {error.kind} on {error.name}"
+        "an error that sensors share" if error.weights else f"a {error.kind} on {error.name}"
         for error in refitted.mismatch.states
         if error.kind != "colour"
     ]

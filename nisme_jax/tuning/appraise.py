@@ -12,6 +12,8 @@ from nisme_jax.tuning.free import MISMATCH, Free, derivatives
 from nisme_jax.tuning.result import Fitted, Innovations, Tuned, check_innovations, some
 from nisme_jax.tuning.scores import DIVERGED
 
+_PERSISTENT = 0.5  # an autocorrelation that triples the variance of a long mean
+
 
 def appraise(
     loss: str,
@@ -22,8 +24,12 @@ def appraise(
     kept: np.ndarray,
     plain: Fitter,
     quiet: np.ndarray,
+    stated: np.ndarray | None = None,
 ) -> Tuned:
-    """`fitter` reached `found` on the `kept` steps; the attack-free `plain` fits the `quiet`."""
+    """`fitter` reached `found` on the `kept` steps; the attack-free `plain` fits the `quiet`.
+
+    `stated` is what was kept on purpose of each output's given variance.
+    """
     free, lengths = fitter.free, [len(trace) - 1 for trace in traces]
     tuned, sample = free.values(found.theta), fitter.objective.sample(kept)
     start = fitter if free.errors is None else plain
@@ -61,7 +67,7 @@ def appraise(
         held_out_steps=int(late.sum()) if held_out else 0,
         innovations=innovations,
         converged=found.converged,
-        notes=(*notes, *_notes(free, values, found, held_out, innovations)),
+        notes=(*notes, *_notes(free, values, found, held_out, innovations, stated)),
     )
 
 
@@ -90,18 +96,33 @@ def _values(fitter: Fitter, found: Optimum, kept: np.ndarray) -> tuple[Fitted, .
 
 
 def _notes(
-    free: Free, values: Sequence[Fitted], found: Optimum, held_out: Any, innovations: Innovations
+    free: Free,
+    values: Sequence[Fitted],
+    found: Optimum,
+    held_out: Any,
+    innovations: Innovations,
+    stated: np.ndarray | None,
 ) -> list[str]:
     notes = []
     if not found.converged:
         notes.append(
             "The fit had not settled. Raise tune.max_iterations, or tune the result again."
         )
-    sunk = free.at_floor(found.theta)
-    if sunk.any():
+    outputs, sunk = free.problem.model.outputs, free.at_floor(found.theta)
+    stated = np.zeros(len(outputs)) if stated is None else stated
+    unrefuted = free.with_floor(stated).at_floor(found.theta)
+    smooth = list(compress(outputs, stated)) if unrefuted.any() else []
+    if smooth:
         notes.append(
-            f"The data cannot tell {some(list(compress(free.labels, sunk)))} from 0. Each was kept "
-            "at a few per cent of what the other samples leave open about that sensor."
+            f"The noise of {some(smooth)} is far smaller from row to row than noise.measurement "
+            "says, as when a receiver smooths its fixes. What the data do not refute of the given "
+            "variance was kept as a slow error, so these innovations may be small and not white. "
+            "If the sensor is that precise, give a smaller variance."
+        )
+    if floored := list(compress(free.labels, sunk & ~unrefuted)):
+        notes.append(
+            f"The data cannot tell {some(floored)} from 0. Each was kept at a few per cent of what "
+            "the other samples leave open about that sensor."
         )
     if unknown := [v.name for v in compress(values, ~sunk & ~free.is_error) if not v.identified]:
         notes.append(
@@ -115,9 +136,11 @@ def _notes(
         )
     if held_out and held_out[1] < held_out[0] - 2 - len(values) / 2:
         notes.append("The start fits the held-out rows better. Free fewer values, or add traces.")
-    if np.nan_to_num(np.abs(innovations.autocorrelation)).max() > 0.5 and innovations.coloured:
+    lags = dict(zip(outputs, innovations.autocorrelation, strict=True))
+    coloured = [name for name in innovations.coloured if name not in smooth]
+    if any(abs(lags[name]) > _PERSISTENT for name in coloured):
         notes.append(
-            f"The errors in {some(innovations.coloured)} persist, so the model misses something, "
+            f"The errors in {some(coloured)} persist, so the model misses something, "
             "and that can pass for an attack. Give each state and sensor its own variance "
             '(tune.process and tune.measurement = "diagonal"), or fit tune.params.'
         )

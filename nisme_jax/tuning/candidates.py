@@ -4,16 +4,20 @@
     τ = shortest + 1 / (1 / longest + exp(−θ₂) / start)
 
 A sensor's colour and its bias have the same form. They divide the time constants between them, so
-that noise which averages out within a recording counts in the sensor's variance.
+that noise which averages out within a recording counts in the sensor's variance. A shared error may
+have any time constant. While its direction is learnt, each weight is start + θ · its step.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from nisme_jax.model.mismatch import ErrorState
 from nisme_jax.model.plant import Model
+from nisme_jax.tuning.shared import Direction
 
 MOST_COLOUR = 0.98
 """The rest of a sensor's variance stays white, so that no sample is taken to be exact."""
@@ -28,14 +32,18 @@ _CONSTANT = 10.0  # recordings: a bias's time constant at the start
 _FASTEST_ROWS = 2.0  # a disturbance that is faster is process noise
 _DISTURBANCE = 0.2  # of the size that one row reveals: a filter remembers some 25 rows
 _ONE_DRAW = 3.0  # a size from one draw is doubled, which covers its true value in 62% of cases
+_MOST_SHARED = 3  # each costs a descent, and a state in the filter even while it is not in use
+_SHARED_WINDOWS = 4.0  # a shared error starts this many times slower than the window that shows it
+_TURN = 0.3  # of a sensor's deviation: the step of a weight, as a start is about that far off
 
 
 class Candidate(NamedTuple):
-    """An error state at θ = 0, and the range of its time constant."""
+    """An error state at θ = 0, the range of its time constant, and the steps of free weights."""
 
     start: ErrorState
     shortest: float
     longest: float = np.inf
+    steps: tuple[float, ...] = ()
 
 
 def candidates(
@@ -78,10 +86,38 @@ def candidates(
     return found
 
 
+def vacancies(model: Model, period: float) -> list[Candidate]:
+    """Places for shared errors. They are there from the start, so that all fits share a program."""
+    none = (0.0,) * len(model.outputs)
+    return [
+        Candidate(ErrorState("shared", f"error_{i + 1}", 1.0, period, none), period / 2)
+        for i in range(min(_MOST_SHARED, len(model.outputs) - 1))
+    ]
+
+
+def along(
+    vacancy: Candidate, direction: Direction, deviations: np.ndarray, period: float
+) -> Candidate:
+    """A shared error that starts as large as the innovations, whose `deviations` are given."""
+    seconds = _SHARED_WINDOWS * direction.rows * period
+    weights = (direction.vector * deviations).tolist()
+    start = replace(vacancy.start, seconds=seconds, weights=weights)
+    return vacancy._replace(start=start, steps=tuple(_TURN * deviations))
+
+
+def settled(candidate: Candidate, row: np.ndarray) -> Candidate:
+    """A shared error with the size and the weights in `row`. Its leading sensor's weight is 1."""
+    size, weights, steps = row[0], row[2:], np.array(candidate.steps)
+    lead = weights[np.argmax(np.abs(weights) / np.where(steps > 0, steps, np.inf))]
+    start = replace(candidate.start, size=size * abs(lead), weights=(weights / lead + 0.0).tolist())
+    return candidate._replace(start=start, steps=())
+
+
 class ErrorStates:
     """The part of θ for the candidates that are `active`: a size and a time constant for each.
 
-    Its value has a row for every candidate, so that all subsets share one compiled program.
+    The free weights follow. Its value has a row for every candidate, so that all subsets share one
+    compiled program.
     """
 
     key = "mismatch"
@@ -93,26 +129,36 @@ class ErrorStates:
         self.count = int(active.sum())
         self.states = [c.start for c in candidates]
         self.start = np.array([(e.size, e.seconds) for e in self.states])
-        self.shortest, self.longest = np.array([c[1:] for c in candidates]).T
+        self.shortest, self.longest = np.array([(c.shortest, c.longest) for c in candidates]).T
         self.colour = np.array([e.kind == "colour" for e in self.states])
-        self.given = self.start * [0, np.nan]
+        none = (0.0,) * max(len(e.weights) for e in self.states)
+        self.weights = np.array([e.weights or none for e in self.states])
+        self.steps = np.array([c.steps or none for c in candidates])
+        self.turning = (self.steps > 0) & active[:, None]
+        self.given = np.hstack([self.start * [0, np.nan], self.weights])
         self.labels = [
             f"mismatch.{e.kind}.{e.name}.{what}"
-            for e, used in zip(self.states, active, strict=True)
+            for e in compress(self.states, active)
             for what in ("share" if e.kind == "colour" else "size", "seconds")
-            if used
         ]
+        self.labels += [
+            f"mismatch.shared.{self.states[index].name}.weights[{output}]"
+            for index, output in np.argwhere(self.turning)
+        ]
+        self.is_seconds = np.array([label.endswith(".seconds") for label in self.labels])
 
     def value(self, theta: np.ndarray) -> np.ndarray:
         factors = np.ones(self.start.shape, theta.dtype)
-        factors[self.active] = np.exp(theta.reshape(-1, 2))
+        factors[self.active] = np.exp(theta[: 2 * self.count].reshape(-1, 2))
         size, seconds = (self.start * factors).T
         size = np.where(self.colour, size / (1 + (size - self.start[:, 0]) / MOST_COLOUR), size)
         seconds = self.shortest + 1 / (1 / self.longest + 1 / seconds)
-        return np.stack([np.where(self.active, size, OFF), seconds], 1)
+        weights = self.weights.astype(theta.dtype)
+        weights[self.turning] += self.steps[self.turning] * theta[2 * self.count :]
+        return np.column_stack([np.where(self.active, size, OFF), seconds, weights])
 
     def shown(self, value: np.ndarray) -> np.ndarray:
-        return value[self.active].ravel()
+        return np.append(value[self.active, :2], value[:, 2:][self.turning])
 
     def widened(self, theta: np.ndarray, seconds: float) -> np.ndarray:
         """θ with each size times √(1 + 3 / draws), as `seconds` of data hold few draws of it.

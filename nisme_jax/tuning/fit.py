@@ -58,7 +58,9 @@ class Fitter:
         weights = np.full(len(self.free.labels), _PRIOR)
         if self.free.errors is not None:
             weights[:] = _SIZE_PRIOR
-            weights[self.free.is_error] = [_SIZE_PRIOR, _SECONDS_PRIOR] * self.free.errors.count
+            weights[self.free.is_error] = np.where(
+                self.free.errors.is_seconds, _SECONDS_PRIOR, _SIZE_PRIOR
+            )
         weights *= prior
 
         def at(theta: np.ndarray) -> tuple[float, np.ndarray]:

@@ -29,7 +29,8 @@ from nisme_jax.tuning.settings import TuneSettings
 Values = dict[str, Any]
 """Arrays under their config keys: `noise.process`, `noise.measurement`, `model.params.NAME`.
 
-Under `mismatch` is a row for each of the problem's error states: its size and its seconds.
+Under `mismatch` is a row for each of the problem's error states: its size, its seconds and
+the weights of a shared one.
 """
 
 PARAMS, MISMATCH = "model.params.", ErrorStates.key
@@ -51,7 +52,10 @@ def with_values(problem: Problem, values: Values) -> Problem:
     mismatch = problem.mismatch
     if MISMATCH in values:
         pairs = zip(mismatch.states, values[MISMATCH], strict=True)
-        states = tuple(replace(e, size=size, seconds=seconds) for e, (size, seconds) in pairs)
+        states = tuple(
+            replace(e, size=row[0], seconds=row[1], weights=row[2:] if e.weights else ())
+            for e, row in pairs
+        )
         mismatch = replace(mismatch, states=states)
     return unchecked(
         Problem,

@@ -12,12 +12,13 @@ from nisme_jax.model.mismatch import Mismatch
 from nisme_jax.model.noise import Noise, variances_of
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Trace
-from nisme_jax.tuning.candidates import OFF, ErrorStates, candidates
+from nisme_jax.tuning.candidates import OFF, ErrorStates, along, candidates, settled, vacancies
 from nisme_jax.tuning.fit import Fitter
 from nisme_jax.tuning.free import MISMATCH, Free, NothingFree, Values
 from nisme_jax.tuning.linearised import MOST_STATES, Linearised
 from nisme_jax.tuning.quiet import first_fit
 from nisme_jax.tuning.settings import TuneSettings
+from nisme_jax.tuning.shared import shared_direction
 from nisme_jax.tuning.whiteness import p_value, p_values
 
 _FLOOR = 0.03  # of a sensor's deletion variance: the data can hardly tell less from none
@@ -26,6 +27,7 @@ _LOST = 0.01  # of the given variance: more than a user's guess of a sensor is u
 _FALSE_ALARM = 0.01  # of the test that opens a fit of error states
 _CLEAR_NATS, _NATS_EACH = 6.0, 0.5  # error states must gain odds of 400, and chance's gain each
 _NEEDED_NATS, _USEFUL_NATS = 5.0, 1.5  # about 3 and 1.7 standard deviations
+_NATS_A_WEIGHT = 1.0  # Akaike's price of a fitted value
 _RIVAL = 4.0  # an idle error state rests near 1 standard error; a rival may need this many
 _WORK = 1.5e6  # rows times the square of the number of all states, in a fit of error states
 _FEWEST_ROWS, _MOST_ROWS = 1200, 4000
@@ -33,10 +35,11 @@ _QUICK_ROWS, _LARGE_ROWS = 2000, 400  # in `fit_mismatch`: for a fit, and for a 
 
 
 class Fit(NamedTuple):
-    """A fitter, and where it has got to."""
+    """A fitter, and where it has got to. `stated` is what is kept of the given variances."""
 
     fitter: Fitter
     theta: np.ndarray
+    stated: np.ndarray | None = None
 
     @property
     def values(self) -> Values:
@@ -102,20 +105,22 @@ def misfits(fit: Fit, kept: np.ndarray) -> bool:
 def with_error_states(plain: Fit, kept: np.ndarray) -> Fit:
     """A joint fit with the error states that do something; `plain` if they gain too little."""
     full = _descended(_with_candidates(plain, kept), kept, "Learning the model's errors")
+    while (richer := _with_a_shared_error(full, kept)) is not None:
+        full = richer
     useful = _useful(full, kept)
     if not useful.any():
         return plain
     free, count, stated = full.fitter.free, len(plain.theta), _unrefuted(full)
     assert free.errors is not None
     smooth = set(compress(free.problem.model.outputs, stated))
-    useful |= [error.kind != "disturbance" and error.name in smooth for error in free.errors.states]
+    useful |= [e.kind in ("colour", "bias") and e.name in smooth for e in free.errors.states]
     fewer = free.with_errors(ErrorStates(free.errors.candidates, useful))
-    theta = np.append(full.theta[:count], full.theta[count:][useful.repeat(2)])
+    theta = np.append(full.theta[:count], full.theta[count:][useful[free.errors.active].repeat(2)])
     fit = _descended(Fit(full.fitter.over(fewer), theta), kept, "Learning the model's errors")
     sample = _likelihood(fit).sample(kept)
     gain = _likelihood(plain).value(plain.values, sample) - _likelihood(fit).value(fit.values, kept)
     clear = gain > _CLEAR_NATS + _NATS_EACH * useful.sum()
-    return floored(fit, kept, stated) if clear else plain
+    return floored(fit, kept, stated)._replace(stated=stated) if clear else plain
 
 
 def widened(fit: Fit, kept: np.ndarray) -> np.ndarray:
@@ -143,7 +148,8 @@ def _with_candidates(plain: Fit, kept: np.ndarray) -> Fit:
         information=np.asarray(smoothed.information),
         scores=np.asarray(smoothed.score),
     )
-    errors = ErrorStates(found, np.ones(len(found), bool))
+    places = found + vacancies(model, float(np.median(dt)))
+    errors = ErrorStates(places, np.arange(len(places)) < len(found))
     rows = np.clip(_WORK / (len(model.states) + len(found)) ** 2, _FEWEST_ROWS, _MOST_ROWS)
     fitter = plain.fitter.over(
         free.with_errors(errors), likelihood.with_errors(errors.states, int(rows))
@@ -151,6 +157,50 @@ def _with_candidates(plain: Fit, kept: np.ndarray) -> Fit:
     # A plain fit moves coloured noise from R into Q, so R starts from the whole innovation.
     theta = free.with_floor(_median(variance)).above_floor(plain.theta)
     return Fit(fitter, np.append(theta, np.zeros(len(errors.labels))))
+
+
+def _with_a_shared_error(full: Fit, kept: np.ndarray) -> Fit | None:
+    """The fit with one more shared error, if the sensors' innovations call for one and it pays.
+
+    It is judged against a fit in which each sensor and state already has errors of its own.
+    """
+    likelihood, free, errors = _likelihood(full), full.fitter.free, full.fitter.free.errors
+    assert errors is not None
+    if errors.active.all():
+        return None
+    white, variance, _ = likelihood.residuals(full.values, kept)
+    direction = shared_direction(white)
+    if direction is None:
+        return None
+    index, places = errors.count, list(errors.candidates)
+    active = np.arange(len(places)) <= index
+    deviations, period = np.sqrt(np.nan_to_num(_median(variance))), np.median(likelihood.rows.dt)
+    places[index] = along(places[index], direction, deviations, float(period))
+    turning = free.with_errors(ErrorStates(places, active))
+    start = np.pad(full.theta, (0, len(turning.labels) - len(full.theta)))
+    fit = _descended(Fit(full.fitter.over(turning), start), kept, "Learning shared errors")
+
+    values = _without_idle_weights(fit, kept, index)
+    row = values[MISMATCH][index]
+    without = min(likelihood.value(v, kept) for v in (full.values, _only(values, errors.active)))
+    gain, sensors = without - likelihood.value(values, kept), np.count_nonzero(row[2:])
+    if sensors < 2 or not gain > _CLEAR_NATS + _NATS_A_WEIGHT * np.count_nonzero(deviations):
+        return None
+    places[index] = settled(places[index], row)
+    theta = np.append(fit.theta[: len(full.theta)], [0, fit.theta[len(full.theta) + 1]])
+    return Fit(full.fitter.over(free.with_errors(ErrorStates(places, active))), theta)
+
+
+def _without_idle_weights(fit: Fit, kept: np.ndarray, index: int) -> Values:
+    """The fit's values, with 0 for each weight of that shared error which gains too little."""
+    likelihood, values = _likelihood(fit), fit.values
+    loss = likelihood.value(values, kept)
+    for output in np.flatnonzero(values[MISMATCH][index, 2:]):
+        trial = values | {MISMATCH: values[MISMATCH].copy()}
+        trial[MISMATCH][index, 2 + output] = 0
+        if (after := likelihood.value(trial, kept)) < loss + _USEFUL_NATS:
+            values, loss = trial, after
+    return values
 
 
 def _useful(full: Fit, kept: np.ndarray) -> np.ndarray:
@@ -161,22 +211,23 @@ def _useful(full: Fit, kept: np.ndarray) -> np.ndarray:
     """
     likelihood, values, errors = _likelihood(full), full.values, full.fitter.free.errors
     assert errors is not None
-    each = np.eye(errors.count, dtype=bool)
+    each = np.eye(len(errors.states), dtype=bool)[errors.active]
 
     def loss(active: np.ndarray, values: Values = values) -> float:
         return likelihood.value(_only(values, active), kept)
 
     beside_all = np.array([loss(~one) for one in each]) - loss(errors.active)
     needed, useful = beside_all > _NEEDED_NATS, beside_all > _USEFUL_NATS
-    factors = np.where(errors.colour[:, None], 1, [_RIVAL, _RIVAL**2])
-    larger = values | {MISMATCH: factors * values[MISMATCH]}
+    larger = values | {MISMATCH: values[MISMATCH].copy()}
+    larger[MISMATCH][~errors.colour, :2] *= [_RIVAL, _RIVAL**2]
     least = loss(errors.active, larger)
     for index in np.flatnonzero(needed):
         needed[index] = loss(~each[index], larger) - least > _NEEDED_NATS
-    base = loss(needed)
+    core = each[needed].any(0)
+    base = loss(core)
     for index in np.flatnonzero(~useful):
-        useful[index] = base - loss(needed | each[index]) > _USEFUL_NATS
-    return useful
+        useful[index] = base - loss(core | each[index]) > _USEFUL_NATS
+    return each[useful].any(0)
 
 
 def _unrefuted(full: Fit) -> np.ndarray:

@@ -81,13 +81,16 @@ class Tuned:
         for name, start, value, error, identified in self.values:
             doubt = f"{error:.2g}" if identified else "not identified"
             lines.append(f"{name:{width}}  {start:11.4g}  {value:11.4g}  {doubt}")
+        lines += _weight_lines(self.problem)
         lines += ["", "Log-likelihood: {:,.1f} before, {:,.1f} after.".format(*self.log_likelihood)]
         if self.held_out is not None:
             lines.append(
                 f"Held-out log-likelihood, on {self.held_out_steps:,} rows: "
                 "{:,.1f} before, {:,.1f} after.".format(*self.held_out)
             )
-        return "\n".join([*lines, *_innovation_lines(self.innovations)])
+        return "\n".join(
+            [*lines, *_innovation_lines(self.innovations), *_limit_lines(self.problem)]
+        )
 
 
 def check_innovations(outputs: Sequence[str], steps: Step, kept: np.ndarray) -> Innovations:
@@ -110,6 +113,26 @@ def check_innovations(outputs: Sequence[str], steps: Step, kept: np.ndarray) -> 
 def some(names: Sequence[str]) -> str:
     """The first few names, and how many more there are."""
     return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
+
+
+def _weight_lines(problem: Problem) -> list[str]:
+    lines = []
+    for error in (error for error in problem.mismatch.states if error.weights):
+        pairs = zip(problem.model.outputs, error.weights, strict=True)
+        weights = [f"{name} {weight:.2g}" for name, weight in pairs if weight]
+        lines.append(f"The weights of mismatch.shared.{error.name} are {some(weights)}.")
+    return lines
+
+
+def _limit_lines(problem: Problem) -> list[str]:
+    largest = {key: max(factors) for key, factors in problem.mismatch.limits.inflation}
+    if not largest:
+        return []
+    key = max(largest, key=largest.__getitem__)
+    return [
+        "Limits on innocent residuals were stored: the largest factor on a variance is "
+        f"{largest[key]:.3g}, for {key}."
+    ]
 
 
 def _innovation_lines(innovations: Innovations) -> list[str]:

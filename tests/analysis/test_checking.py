@@ -202,6 +202,14 @@ def test_error_states_count_as_if_the_model_had_them(plants):
     assert any("[mismatch]" in note for note in found.notes)
 
 
+def test_a_shared_error_with_one_weight_counts_as_a_bias(plants):
+    plain = plants.linear([[0.5]], [[1, 0]], [[1], [1]], [[0, 1], [0, 0]], Q=0.01, R=0.04)
+    errors = ErrorState("shared", "e", 0.1, 20.0, (-3.0, 0.0)), ErrorState("bias", "y1", 0.3, 20.0)
+    shared, bias = (check(replace(plain, mismatch=Mismatch((e,))), dt=2.0) for e in errors)
+    for name, limit in shared.smallest_attacks.items():
+        assert limit == pytest.approx(bias.smallest_attacks[name], rel=1e-6)
+
+
 @pytest.mark.parametrize(("period", "factor"), [(100.0, 1), (25.0, 9), (1.0, 16)])
 def test_a_steady_limit_grows_with_its_sources_inflation(plants, period, factor):
     plain = plants.linear(A, G, C, H, Q=Q, R=R)

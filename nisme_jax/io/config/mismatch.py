@@ -9,7 +9,7 @@ from nisme_jax.model.problem import Problem
 from nisme_jax.model.sources import Source, sources_of
 
 _KEYS: Keys = {"period": float, **dict.fromkeys((*KINDS, "limits"), Table)}
-_SIZE_KEYS = {"colour": "share", "bias": "sd", "disturbance": "sd"}
+_SIZE_KEYS = {"colour": "share", "bias": "sd", "disturbance": "sd", "shared": "sd"}
 _LIMITS: Keys = dict.fromkeys(("sensor", "input", "state", "channel", "switch"), Table)
 _REMOVABLE = ("channel", "switch")
 """A user may take these out of a tuned config, and need not tune again."""
@@ -32,13 +32,16 @@ def read_mismatch(table: Table, problem: Problem) -> Mismatch:
     return Mismatch(states, Limits(values.get("period", Limits.period), inflation))
 
 
-def mismatch_tables(mismatch: Mismatch) -> dict[str, Table]:
+def mismatch_tables(mismatch: Mismatch, outputs: Sequence[str]) -> dict[str, Table]:
     """The tables that read back as `mismatch`, by their headers; none if it is empty."""
     if not mismatch:
         return {}
     tables: dict[str, Table] = {"mismatch": {"period": float(mismatch.limits.period)}}
     for error in mismatch.states:
-        entry = {_SIZE_KEYS[error.kind]: float(error.size), "seconds": float(error.seconds)}
+        entry: Table = {_SIZE_KEYS[error.kind]: float(error.size), "seconds": float(error.seconds)}
+        if error.weights:
+            pairs = zip(outputs, error.weights, strict=True)
+            entry["weights"] = {name: float(weight) for name, weight in pairs if weight}
         tables.setdefault(f"mismatch.{error.kind}", {})[error.name] = entry
     for key, factors in mismatch.limits.inflation:
         kind, _, name = key.partition(".")
@@ -50,12 +53,22 @@ def _error_state(kind: str, name: str, entry: Table, problem: Problem) -> ErrorS
     place, size = f"mismatch.{kind}.{name}", _SIZE_KEYS[kind]
     if kind == "disturbance":
         _require_name(place, name, "state", problem.model.states)
-    else:
+    elif kind != "shared":
         _require_name(place, name, "output", problem.model.outputs)
     if not isinstance(entry, dict):
         raise InputError(f"{place} must be a table, such as {{ {size} = 0.5, seconds = 10.0 }}.")
-    values = checked(place, entry, {size: float, "seconds": float}, required=[size])
+    required: Keys = {size: float, "weights": Table} if kind == "shared" else {size: float}
+    values = checked(place, entry, {**required, "seconds": float}, required=list(required))
+    if kind == "shared":
+        values["weights"] = _weights(f"{place}.weights", values["weights"], problem.model.outputs)
     return ErrorState(kind, name, values.pop(size), **values)
+
+
+def _weights(place: str, table: Table, outputs: Sequence[str]) -> list[float]:
+    """In the order of `outputs`; 0 for those that the table leaves out."""
+    for name in table:
+        _require_name(f"{place}.{name}", name, "output", outputs)
+    return [typed(f"{place}.{name}", table.get(name, 0.0), float) for name in outputs]
 
 
 def _inflation(table: Table, problem: Problem) -> Iterator[tuple[str, tuple[float, ...]]]:

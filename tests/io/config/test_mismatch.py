@@ -39,6 +39,9 @@ h1 = { sd = 0.05, seconds = inf }
 [mismatch.disturbance]
 "level 1" = { sd = 1e-3, seconds = 200.0 }
 
+[mismatch.shared]
+supply = { sd = 0.1, seconds = 3.0, weights = { "gps.east" = -0.5, h1 = 1 } }
+
 [mismatch.limits.sensor]
 "gps.east" = [
   1, 1.3, 2.1,
@@ -59,6 +62,7 @@ EXPECTED = Mismatch(
         ErrorState("bias", "h1", 0.05, math.inf),
         ErrorState("bias", "gps.east", 2.0, math.inf),
         ErrorState("disturbance", "level 1", 1e-3, 200.0),
+        ErrorState("shared", "supply", 0.1, 3.0, (1.0, -0.5)),
     ),
     Limits(0.1, (("sensor.gps.east", (1.0, 1.3, 2.1)), ("channel.leak", (4.0,)))),
 )
@@ -84,6 +88,26 @@ def test_the_table_is_read_and_can_be_changed_or_removed(load):
     assert load().problem.mismatch == EXPECTED
     assert load('mismatch.bias."gps.east".sd=3').problem.mismatch.states[2].size == 3
     assert load("mismatch=").problem.mismatch == Mismatch()
+
+
+def test_a_sensor_that_is_left_out_has_no_weight(load):
+    config = load("mismatch.shared.supply.weights.h1=")
+    assert config.problem.mismatch.states[-1].weights == (0, -0.5)
+    assert retuned(config, config.problem.mismatch).problem.mismatch == config.problem.mismatch
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("=", "weights"),
+        (".h2=1", "no output 'h2'"),
+        (".h1='x'", "weights.h1"),
+        (".h1=inf", "finite"),
+    ],
+)
+def test_bad_weights_are_refused(load, change, message):
+    with pytest.raises(InputError, match=message):
+        load(f"mismatch.shared.supply.weights{change}")
 
 
 def test_limits_of_a_channel_or_switch_that_is_no_longer_listed_are_ignored(load):
