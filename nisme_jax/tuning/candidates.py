@@ -32,7 +32,7 @@ _CONSTANT = 10.0  # recordings: a bias's time constant at the start
 _FASTEST_ROWS = 2.0  # a disturbance that is faster is process noise
 _DISTURBANCE = 0.2  # of the size that one row reveals: a filter remembers some 25 rows
 _ONE_DRAW = 3.0  # a size from one draw is doubled, which covers its true value in 62% of cases
-_MOST_SHARED = 3  # each costs a descent, and a state in the filter even while it is not in use
+_MOST_SHARED = 2  # each costs a descent, and a state in the filter even while it is not in use
 _SHARED_WINDOWS = 4.0  # a shared error starts this many times slower than the window that shows it
 _TURN = 0.3  # of a sensor's deviation: the step of a weight, as a start is about that far off
 

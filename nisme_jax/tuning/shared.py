@@ -28,16 +28,16 @@ class Direction(NamedTuple):
 
 def shared_direction(white: np.ndarray) -> Direction | None:
     """The clearest, or None if there is only chance. `white` has NaN where a sample is missing."""
-    lengths = 2 ** np.arange((len(white) // _FEWEST_WINDOWS).bit_length())
+    lengths = [2**level for level in range((len(white) // _FEWEST_WINDOWS).bit_length())]
     pairs = white.shape[1] * (white.shape[1] - 1) // 2
-    if not pairs or not len(lengths):
+    if not pairs or not lengths:
         return None
     z = np.array([_z_scores(np.nan_to_num(white), rows) for rows in lengths])
     clearest = np.abs(z).max((1, 2))
     if clearest.max() < -ndtri(_FALSE_ALARM / (2 * pairs * len(lengths))):
         return None
     level = clearest.argmax()
-    return Direction(np.linalg.eigh(z[level])[1][:, -1], int(lengths[level]))
+    return Direction(np.linalg.eigh(z[level])[1][:, -1], lengths[level])
 
 
 def _z_scores(white: np.ndarray, rows: int) -> np.ndarray:
