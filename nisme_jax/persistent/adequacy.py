@@ -33,7 +33,11 @@ _OPENING = 32
 def quiet_misfit(search: Search) -> float:
     """The misfit where the recording is quietest. Above 1, no part of it suits the model."""
     watch, level = search.watch, _tile_level(search)
-    tests = search.scan.windows(level).nats / watch.inflation[level, watch.scanned] / search.margin
+    tests = (
+        search.passes.scan.windows(level).nats
+        / watch.inflation[level, watch.scanned]
+        / search.margin
+    )
     chance = np.log(len(watch.scanned) + 1) + _QUIET_NATS
     return float(np.quantile(tests.max(1, initial=0), _QUIETEST) / chance)
 
@@ -42,7 +46,7 @@ def hopeless_plans(search: Search) -> Callable[[Plan], bool]:
     """A test of whether a plan speaks of a wrong model rather than of attacks.
 
     It does if two sources are on nearly throughout. If the noise is nowhere as the model says, two
-    that wander for a tenth of the recording are enough.
+    that wander weakly for a tenth of the recording are enough.
     """
     suspect = not search.problem.mismatch and _noise_is_off(search)
 
@@ -50,7 +54,8 @@ def hopeless_plans(search: Search) -> Callable[[Plan], bool]:
         rows, supple = Counter[int](), Counter[int]()
         for segment in plan:
             rows[segment.source] += segment.rows
-            supple[segment.source] += segment.rows * segment.model.supple
+            weak = segment.spread.size <= search.watch.typical[segment.source]
+            supple[segment.source] += segment.rows * (segment.model.supple and weak)
         filling = sum(count >= settings.FILLS * search.total for count in rows.values())
         wandering = sum(count >= _LASTING * search.total for count in supple.values())
         return filling > 1 or (suspect and wandering > 1)
@@ -68,9 +73,9 @@ def overdispersion(search: Search) -> float:
     for segment in search.found.plan:
         rows[segment.source] += segment.rows * segment.model.hostile
         quiet[segment.first : segment.stop] = False
-    if len(+rows) + bool(search.freezes) > 1 and max(rows.values()) > _MOSTLY * search.total:
+    if len(+rows) + bool(search.passes.freezes) > 1 and max(rows.values()) > _MOSTLY * search.total:
         return np.inf
-    found = search.scan.dispersion(quiet | (quiet.mean() < _QUIETEST))
+    found = search.passes.scan.dispersion(quiet | (quiet.mean() < _QUIETEST))
     factors = found.variance / watch.inflation[: len(found.variance), watch.scanned]
     allowed = 1 + np.maximum(_OVERDISPERSED, _SIGMAS * np.sqrt(2 / found.windows.clip(1e-9)))
     return float(np.where(factors > allowed, factors, 1)[:_LEVELS, _sensors(search)].max(initial=1))
@@ -94,7 +99,7 @@ def _noise_is_off(search: Search) -> bool:
         return False
     errors = []
     for level in (0, 2):
-        squares = 2 * search.scan.windows(level).step[:, _sensors(search)]
+        squares = 2 * search.passes.scan.windows(level).step[:, _sensors(search)]
         parts = np.array_split(squares, tiles)
         variances = [part.sum(0) / np.count_nonzero(part, axis=0).clip(1) for part in parts]
         errors.append(np.abs(np.log(np.where(variances, variances, 1))))

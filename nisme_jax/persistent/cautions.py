@@ -21,7 +21,7 @@ _RANGE = (
 
 def require_defined(search: Search) -> None:
     """Refuse a model that is NaN where the plant is, for more than a few rows."""
-    if search.nominal.undefined.mean() > _FEW_UNDEFINED:
+    if search.passes.nominal.undefined.mean() > _FEW_UNDEFINED:
         raise InputError(f"model: {_undefined(search)} {_RANGE}")
 
 
@@ -46,13 +46,13 @@ def notes_of(stated: Problem, search: Search, attempt: Attempt) -> list[str]:
             "that it predicts, and all evidence was weighed down by that. Run `nisme tune` on a "
             "clean recording."
         )
-    if search.nominal.undefined.any():
+    if search.passes.nominal.undefined.any():
         notes.append(f"The model is not always defined: {_undefined(search)} {_RANGE}")
     return notes
 
 
 def _undefined(search: Search) -> str:
-    rows = np.flatnonzero(search.nominal.undefined)
+    rows = np.flatnonzero(search.passes.nominal.undefined)
     time = search.recording.window(rows[0], rows[0] + 1).time[0]
     return (
         f"its equations gave NaN or infinity at the estimated state on {len(rows):,} rows, first "

@@ -17,7 +17,7 @@ _LEVEL_ROWS, _NOISE_ROWS = 49, 256
 _PEAK_SIGMAS, _RANGE_SIGMAS = (4.5, 8.0), 12.0
 """Chance stays below 4.5σ over the longest stretch; the range allows for an error in σ too."""
 _SLACK = 0.25
-"""Of a segment's gain. A real sensor's small jumps ripple a large offset's profile by less."""
+"""Of a rigid segment's gain. A real sensor's small jumps ripple a large offset's profile by less."""
 _CLOSED = 1.3
 """An offset that gains this many times as much as one with a single edge has found its second."""
 _MEDIAN_SECOND_DIFFERENCE = 1.65
@@ -61,19 +61,24 @@ def fit_edge(stretch: Stretch, plan: Plan, edge: Edge) -> tuple[Plan, Segment]:
     return plan, edge.segment
 
 
-def grown(stretch: Stretch, rest: Plan, stubs: Sequence[Edge]) -> list[Plan]:
-    """`rest` with each stub in turn, whose edge has gone outward: to an end, and all the way.
+def grown(stretch: Stretch, rest: Plan, stubs: Sequence[Edge], one_edge: float = 0.0) -> list[Plan]:
+    """`rest` with each stub in turn, whose edge has gone outward to where it fits best.
 
     The stubs are rivals, so the stretch is widened for one only if no other is a clear winner.
+
+    Args:
+        one_edge: what the stubs' other edge gains alone, if that is known. A large offset's profile
+            can ripple like an end where there is none, so each is then also tried with no end.
     """
     with stretch.as_it_is():
-        fitted = [fit_edge(stretch, rest | {stub.segment}, stub) for stub in stubs]
-    for stub in stubs:  # a large offset's profile can ripple like an end where there is none
+        segments = [stub.at(_best_row(stretch, rest | {stub.segment}, [stub])) for stub in stubs]
+    for stub in stubs if one_edge > 0 else ():
         endless = stub.at(_free_rows(stretch, rest, [stub])[-1 if stub.is_stop else 0])
-        fitted.append((rest | {endless}, endless))
-    plans = [plan for plan, _ in fitted]
+        gain = stretch.score(rest | {endless}) - stretch.score(rest)
+        segments += [endless] * bool(gain < _CLOSED * one_edge + 2 * settings.CHANGE_NATS)
+    plans = [rest | {segment} for segment in segments]
     gains = stretch.scores(plans) - stretch.score(rest)
-    for gain, (_, segment) in zip(gains, fitted, strict=True):
+    for gain, segment in zip(gains, segments, strict=True):
         at_border = _is_border(stretch, segment.first) or _is_border(stretch, segment.stop)
         if at_border and stretch.may_widen and gains.max() < _CLOSED * gain:
             raise Cramped
@@ -89,7 +94,9 @@ def _best_row(stretch: Stretch, plan: Plan, edges: Sequence[Edge]) -> int:
     rest, here = plan - {edge.segment for edge in edges}, edges[0].row
     free, reach = _free_rows(stretch, rest, edges), _FIRST_REACH
     fading = any(stretch.watch.fading[edge.segment.source] for edge in edges)
-    slack = _SLACK * max(-np.diff(stretch.scores([plan, rest]))[0], 0) if fading else None
+    slack = 0.0 if fading else None
+    if fading and not any(edge.segment.model.supple for edge in edges):
+        slack = _SLACK * max(stretch.score(plan) - stretch.score(rest), 0)
     lone = len({edge.is_stop for edge in edges}) == 1
     while True:
         rows = range(max(free.start, here - reach), min(free.stop, here + reach + 1))

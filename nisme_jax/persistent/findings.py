@@ -1,32 +1,23 @@
 """From a search's plan to events, anomalies and what fell below `min_size`."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from nisme_jax.kalman.scan import threshold
 from nisme_jax.model.options import Options
-from nisme_jax.model.problem import target_names
-from nisme_jax.persistent import freezes, settings
+from nisme_jax.model.problem import Problem, target_names
+from nisme_jax.persistent import anomalies, freezes, settings
+from nisme_jax.persistent.anomalies import Unnamed
 from nisme_jax.persistent.attacks import Segment, events_of
 from nisme_jax.persistent.odds import Odds
 from nisme_jax.persistent.search import Search
-from nisme_jax.persistent.seeds import find_seeds
 from nisme_jax.persistent.watch import UNLISTED
 
-_LIKELY = 0.5
-_ANOMALOUS = 0.9
-"""What names no listed channel is reported from this probability on."""
-_LEFT_OVER = 4.0
-"""A test that nothing explains is an anomaly if it is this many times the scan's threshold."""
-_KINDS = {
-    "sensor": "the sensor",
-    "input": "the input",
-    "state": "the state",
-    "switch": "the switch",
-    "channel": "the channel",
-}
+_UNJUDGED = Odds(probability=0.5, anything=0.9)
+"""For an event that the search ran out of rounds to judge."""
+_SWITCHED = 0.5
+"""A switch is taken to be open if its effect is within this of the whole."""
 
 
 class Attack(NamedTuple):
@@ -40,17 +31,20 @@ class Attack(NamedTuple):
     signal: np.ndarray
     variance: np.ndarray
 
+    def overlaps(self, first: int, stop: int) -> bool:
+        return self.first < stop and first < self.stop
 
-class Unnamed(NamedTuple):
-    """An anomaly on rows `first` to `stop`."""
-
-    first: int
-    stop: int
-    suspects: tuple[str, ...]
-    note: str
+    def on(self, first: int, stop: int) -> "Attack":
+        """The part on these rows."""
+        own = slice(first - self.first, stop - self.first)
+        return self._replace(
+            first=first, stop=stop, signal=self.signal[own], variance=self.variance[own]
+        )
 
 
 class Findings(NamedTuple):
+    """`small` would be attacks, but for their channel's `min_size`."""
+
     attacks: list[Attack]
     small: list[Attack]
     anomalies: list[Unnamed]
@@ -58,168 +52,126 @@ class Findings(NamedTuple):
 
 
 def findings_of(search: Search, options: Options) -> Findings:
-    """Glitches and doubtful segments are left out. They stay out of the state all the same."""
+    """Glitches and unlikely segments are left out. They stay out of the state all the same."""
     found = Findings([], [], [], [])
     for event in events_of(search.found.plan):
-        _add_event(found, search, event)
-    for freeze in search.freezes:
+        odds = search.found.odds.get(event[0], _UNJUDGED)
+        hostile = [segment for segment in event if segment.model.hostile]
+        if not hostile or odds.anything < settings.REPORTED:
+            continue
+        if (anomaly := _unnamed(search, hostile, odds)) is None:
+            _add_attack(found, search, hostile, odds)
+        elif odds.anything >= settings.ANOMALOUS:
+            found.anomalies.append(anomaly)
+    for freeze in search.passes.freezes:
         _add_freeze(found, search, freeze)
-    _keep_within_limits(found, search, options)
-    found.anomalies.extend(_left_over(search))
-    return found._replace(anomalies=_merged(found.anomalies))
+    _keep_within_limits(found, search.problem, options)
+    for spell in anomalies.violent_spells(search):
+        if any(attack.overlaps(spell.first, spell.stop) for attack in found.attacks):
+            time = search.recording.window(spell.first, spell.first + 1).time[0]
+            found.notes.append(f"{spell.note[:-1]}, from time {time:.13g}, beside an event.")
+        else:
+            found.anomalies.append(spell)
+    return found._replace(
+        anomalies=anomalies.merged([*found.anomalies, *anomalies.left_over(search)])
+    )
 
 
-def _add_event(found: Findings, search: Search, event: Sequence[Segment]) -> None:
-    watch, source = search.watch, event[0].source
-    odds = search.found.odds.get(event[0], Odds(_LIKELY, _LIKELY))
-    hostile = [segment for segment in event if segment.model.hostile]
-    if not hostile or odds.anything < _LIKELY:
-        return
-    first, stop = hostile[0].first, hostile[-1].stop
-    names = tuple(watch.sources[s].name for s in (source, *odds.alternatives))
-    described = f"{_KINDS[watch.sources[source].kind]} {names[0]}"
-    target, level = int(watch.target[source]), search.found.signals[first:stop, source].mean()
-    fills = stop - first >= settings.FILLS * search.total
-    if not odds.side_known and (first == 0) != (stop == search.total) and not fills:
+def _unnamed(search: Search, event: Sequence[Segment], odds: Odds) -> Unnamed | None:
+    """The anomaly that `event` is, if it names no listed channel or its side is unknown."""
+    watch, source, first, stop = search.watch, event[0].source, event[0].first, event[-1].stop
+    names = tuple(watch.sources[one].name for one in (source, *odds.alternatives))
+    where = f"the {watch.sources[source].kind} {names[0]}"
+    signal = search.found.signals[first:stop, source]
+    if not odds.side_known and stop - first < settings.FILLS * search.total:
         edge = stop if first == 0 else first
         note = (
-            f"There is a jump on {described}. The data cannot tell whether it was wrong before the "
-            "jump or after it."
+            f"There is a jump on {where}. The data cannot tell on which side of it that was wrong."
         )
-        if odds.anything >= _ANOMALOUS:
-            found.anomalies.append(Unnamed(edge - 1, edge + 1, names, note))
-    elif target == UNLISTED or (watch.is_switch(source) and abs(level - 1) > 0.5):
-        why = (
-            "which is not a listed channel"
-            if target == UNLISTED
-            else "though not that of opening it"
+        return Unnamed(edge - 1, edge + 1, names, note)
+    if watch.target[source] == UNLISTED:
+        size = f"{signal.mean():.2g} on average, {np.abs(signal).max():.2g} at most"
+        note = f"The best explanation is a signal on {where}, which is no listed channel: {size}."
+        return Unnamed(first, stop, names, note)
+    if watch.is_switch(source) and abs(signal.mean() - 1) > _SWITCHED:
+        return Unnamed(
+            first, stop, names, f"The effect is {signal.mean():.2g} times that of {where}."
         )
-        note = f"The best explanation is an effect of about {level:.2g} through {described}, {why}."
-        if odds.anything >= _ANOMALOUS:
-            found.anomalies.append(Unnamed(first, stop, names, note))
-    else:
-        channels = search.problem.channels
-        least = (channels[target].min_size or 0.0) if target < len(channels) else 0.0
-        large = [
-            s
-            for s in hostile
-            if np.mean(search.found.signals[s.first : s.stop, source] ** 2) >= least**2
-        ]
-        if large:
-            first, stop = large[0].first, large[-1].stop
-        probability = odds.probability
-        if fills and large and not watch.is_switch(source):
-            probability = min(probability, settings.CALIBRATION)
-            found.notes.append(
-                f"The offset on {names[0]} fills the recording, so it may be an error of "
-                "calibration, of the model or of initial.mean, and no attack. Run `nisme tune` on "
-                "a clean recording."
-            )
-        signal, variance = (
-            table[first:stop, source] for table in (search.found.signals, search.found.variances)
+    return None
+
+
+def _add_attack(found: Findings, search: Search, event: Sequence[Segment], odds: Odds) -> None:
+    watch, source, first, stop = search.watch, event[0].source, event[0].first, event[-1].stop
+    target, channels = int(watch.target[source]), search.problem.channels
+    signal, variance = search.found.signals[:, source], search.found.variances[:, source]
+    others = tuple(_name(search, other) for other in odds.alternatives)
+    attack = Attack(
+        target, first, stop, odds.probability, others, signal[first:stop], variance[first:stop]
+    )
+    if watch.is_switch(source):
+        found.attacks.append(attack)
+        return
+    least = channels[target].min_size or 0.0
+    if not (large := [s for s in event if np.mean(signal[s.first : s.stop] ** 2) >= least**2]):
+        found.small.append(attack)
+        return
+    attack = attack.on(large[0].first, large[-1].stop)
+    if attack.stop - attack.first >= settings.FILLS * search.total:
+        attack = attack._replace(probability=min(attack.probability, settings.CALIBRATION))
+        found.notes.append(
+            f"The signal on {channels[target].name} fills the recording, so it may be an error of "
+            "calibration, of the model or of initial.mean, and no attack. Run `nisme tune` on a "
+            "clean recording."
         )
-        alternatives = tuple(_listed_name(search, other) for other in odds.alternatives)
-        attack = Attack(target, first, stop, probability, alternatives, signal, variance)
-        (found.attacks if large else found.small).append(attack)
+    found.attacks.append(attack)
 
 
 def _add_freeze(found: Findings, search: Search, freeze: freezes.Freeze) -> None:
     """A freeze has no rival: no other source makes a sensor's noise vanish."""
-    name, target = search.watch.sources[freeze.output].name, int(search.watch.target[freeze.output])
+    output, first, stop, _ = freeze
+    name, target = search.watch.sources[output].name, int(search.watch.target[output])
     if target == UNLISTED:
-        note = f"The sensor {name}, which is not a listed channel, repeats one value."
-        found.anomalies.append(Unnamed(freeze.first, freeze.stop, (name,), note))
+        note = f"The sensor {name}, which is no listed channel, repeats one value."
+        found.anomalies.append(Unnamed(first, stop, (name,), note))
         return
-    departure = freezes.departure(search.nominal, search.smoothed, freeze)
-    found.attacks[:] = [
-        a
-        for a in found.attacks
-        if a.target != target or a.stop <= freeze.first or a.first >= freeze.stop
-    ]
-    found.attacks.append(Attack(target, freeze.first, freeze.stop, 1.0, (), *departure))
+    for attack in [a for a in found.attacks if a.target == target and a.overlaps(first, stop)]:
+        found.attacks[:] = [other for other in found.attacks if other is not attack]
+        ends = (attack.first, first), (stop, attack.stop)
+        found.attacks.extend(attack.on(*rows) for rows in ends if rows[0] < rows[1])
+    departure = freezes.departure(search.passes.nominal, search.passes.smoothed, freeze)
+    found.attacks.append(Attack(target, first, stop, 1.0, (), *departure))
 
 
-def _keep_within_limits(found: Findings, search: Search, options: Options) -> None:
+def _keep_within_limits(found: Findings, problem: Problem, options: Options) -> None:
     """What `bank.max_attacked` or `bank.modes` does not allow beside surer events is an anomaly."""
-    names, channels = target_names(search.problem), len(search.problem.channels)
     kept: list[Attack] = []
-
-    def allowed(targets: set[int]) -> bool:
-        if not isinstance(options.modes, str):
-            return any({names[t] for t in targets} <= set(mode) for mode in options.modes)
-        return (
-            options.max_attacked is None
-            or sum(t < channels for t in targets) <= options.max_attacked
-        )
-
     for attack in sorted(found.attacks, key=lambda a: (-round(a.probability, 2), a.first - a.stop)):
-        beside = [
-            other for other in kept if other.first < attack.stop and attack.first < other.stop
-        ]
-        crowded = _crowded(attack, beside, allowed)
-        if 2 * crowded.sum() > len(crowded):
-            name = names[attack.target]
-            note = (
-                f"{name} looks attacked too, but bank.max_attacked or bank.modes does not allow it."
-            )
+        together = [attack, *(other for other in kept if other.overlaps(attack.first, attack.stop))]
+        bounds = np.unique(np.clip([a[1:3] for a in together], attack.first, attack.stop))
+        modes = ({a.target for a in together if a.overlaps(row, row + 1)} for row in bounds[:-1])
+        allowed = np.repeat(
+            [_is_allowed(mode, problem, options) for mode in modes], np.diff(bounds)
+        )
+        if 2 * allowed.sum() < len(allowed):
+            name = target_names(problem)[attack.target]
+            note = f"{name} looks attacked too, but bank.max_attacked or bank.modes rules that out."
             found.anomalies.append(Unnamed(attack.first, attack.stop, (name,), note))
             continue
-        edges = np.flatnonzero(np.diff(~crowded, prepend=False, append=False)).reshape(-1, 2)
-        for a, b in edges.tolist():
-            part = {"signal": attack.signal[a:b], "variance": attack.variance[a:b]}
-            kept.append(attack._replace(first=attack.first + a, stop=attack.first + b, **part))
+        edges = attack.first + np.flatnonzero(np.diff(allowed, prepend=False, append=False))
+        kept += [attack.on(*rows) for rows in edges.reshape(-1, 2).tolist()]
     found.attacks[:] = kept
 
 
-def _crowded(
-    attack: Attack, beside: Sequence[Attack], allowed: Callable[[set[int]], bool]
-) -> np.ndarray:
-    """For each row of `attack`, whether it is not allowed there beside the others."""
-    bounds = sorted(
-        {
-            min(max(row, attack.first), attack.stop)
-            for a in (attack, *beside)
-            for row in (a.first, a.stop)
-        }
-    )
-    verdicts = [
-        not allowed({a.target for a in (attack, *beside) if a.first <= row < a.stop})
-        for row in bounds[:-1]
-    ]
-    return np.repeat(verdicts, np.diff(bounds))
+def _is_allowed(targets: set[int], problem: Problem, options: Options) -> bool:
+    if not isinstance(options.modes, str):
+        names = {target_names(problem)[target] for target in targets}
+        return any(names <= set(mode) for mode in options.modes)
+    count = sum(target < len(problem.channels) for target in targets)
+    return options.max_attacked is None or count <= options.max_attacked
 
 
-def _left_over(search: Search) -> Iterator[Unnamed]:
-    least = _LEFT_OVER * threshold(search.total, len(search.watch.scanned))
-    for seed in find_seeds(search.watch, search.scan):
-        chi2, dof = (
-            sum(table[seed.first : seed.stop])
-            for table in (search.nominal.chi2, search.nominal.dof)
-        )
-        if min(seed.nats, (chi2 - dof) / 2) > least:
-            note = "The recording departs from the model here, in a way that no signal explains."
-            yield Unnamed(seed.first, seed.stop, (search.watch.sources[seed.source].name,), note)
-
-
-def _merged(anomalies: Sequence[Unnamed]) -> list[Unnamed]:
-    """Those that overlap become one, under the note of the longest."""
-    groups: list[list[Unnamed]] = []
-    for anomaly in sorted(anomalies):
-        if not groups or anomaly.first > max(other.stop for other in groups[-1]):
-            groups.append([])
-        groups[-1].append(anomaly)
-    merged = []
-    for group in groups:
-        ranked = sorted(group, key=lambda anomaly: anomaly.first - anomaly.stop)
-        suspects = tuple(dict.fromkeys(name for anomaly in ranked for name in anomaly.suspects))
-        merged.append(Unnamed(group[0].first, max(a.stop for a in group), suspects, ranked[0].note))
-    return merged
-
-
-def _listed_name(search: Search, source: int) -> str:
-    target = search.watch.target[source]
-    return (
-        search.watch.sources[source].name
-        if target == UNLISTED
-        else target_names(search.problem)[target]
-    )
+def _name(search: Search, source: int) -> str:
+    """Its channel's name, if it is listed."""
+    if (target := search.watch.target[source]) == UNLISTED:
+        return search.watch.sources[source].name
+    return target_names(search.problem)[target]

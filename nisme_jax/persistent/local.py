@@ -12,7 +12,7 @@ from nisme_jax.persistent.attacks import (
     in_order,
     inserted,
 )
-from nisme_jax.persistent.edges import Edge, grown
+from nisme_jax.persistent.edges import Edge, fit_edges, grown
 from nisme_jax.persistent.fitting import fit, shapes
 from nisme_jax.persistent.odds import Verdict, judge
 from nisme_jax.persistent.rivals import rivals_of
@@ -29,11 +29,10 @@ _MOST_MOVES = 10
 
 def planted(stretch: Stretch, plan: Plan, seed: Seed) -> Plan:
     """`plan` with the best segment that `seed` suggests, or as it is if none is promising."""
-    watch, rows, (_, source, first, stop, amplitude) = stretch.watch, stretch.rows, seed
+    watch, rows, (_, source, first, stop, amplitude, _) = stretch.watch, stretch.rows, seed
     covered = [s for s in in_order(plan) if s.source == source and s.overlaps(first, stop)]
     amplitude = max([amplitude, *(stretch.amplitude(plan, [s]) for s in covered)])
     segments = shapes(watch, source, first, stop, amplitude)
-    steady = segments[0]
     if stop - first < _AROUND:
         low, high = max(first - _AROUND, rows.start), min(stop + _AROUND, rows.stop)
         for span in ((low, stop), (first, high), (low, high)):
@@ -44,11 +43,29 @@ def planted(stretch: Stretch, plan: Plan, seed: Seed) -> Plan:
         segments += shapes(watch, source, min(first, old.first), max(stop, old.stop), amplitude)
     trials = [inserted(plan, [segment]) for segment in segments]
     least = stretch.scores([plan, *trials])[0] - _PROMISING_NATS
-    if watch.fading[source] and not covered and stretch.score(trials[0]) > least:
-        # Only one edge may be in the window. A steady signal ends where the sensor agrees again.
-        trials += grown(stretch, plan, [Edge(steady, is_stop) for is_stop in (True, False)])
+    for one in (seed, *seed.others) if not covered else ():
+        trials += _steady_and_grown(stretch, plan, one, least)
     scores = stretch.scores(trials)
     return trials[int(scores.argmax())] if scores.max() > least else plan
+
+
+def _steady_and_grown(stretch: Stretch, plan: Plan, seed: Seed, least: float) -> list[Plan]:
+    """`plan` with a steady signal on the seed's source, out to where it fits.
+
+    A steady signal cannot follow what is not its own, so this shows which source it is before a
+    supple shape spreads on the wrong one. If the source fades, only one edge may be in the window.
+    """
+    first, stop = max(seed.first, stretch.rows.start), min(seed.stop, stretch.rows.stop)
+    if seed.source not in stretch.suspects:
+        return []
+    steady = shapes(stretch.watch, seed.source, first, stop, seed.amplitude)[0]
+    trial = plan | {steady}
+    if inserted(plan, [steady]) != trial or not stretch.score(trial) > least:
+        return []
+    if stretch.watch.fading[seed.source]:
+        plans = grown(stretch, plan, [Edge(steady, is_stop) for is_stop in (True, False)])
+        (steady,) = (trial := stretch.best(trial, plans)) - plan
+    return [fit_edges(stretch, trial, steady)[0]]
 
 
 def improved(
@@ -73,12 +90,17 @@ def improved(
         better = stretch.best(plan, _simpler(stretch, plan, event) if may_change else [])
         if better == plan:
             rivals = rivals_of(stretch, plan, event)
-            better = stretch.best(plan, rivals.all() if may_change else [])
+            others = [r for r in rivals.all() if stretch.complete or not _adds_to(r, plan)]
+            better = stretch.best(plan, others if may_change else [])
             verdicts[event[0]] = judge(stretch, plan, event, rivals)
         changed = better ^ plan
         waiting |= {s for s in better if any(s.overlaps(c.first - 1, c.stop + 1) for c in changed)}
         plan = better
     return plan, {event[0]: verdicts[event[0]] for event in events_of(plan) if event[0] in verdicts}
+
+
+def _adds_to(rival: Plan, plan: Plan) -> bool:
+    return {s.source for s in plan - rival} < {s.source for s in rival - plan}
 
 
 def _simpler(stretch: Stretch, plan: Plan, event: Sequence[Segment]) -> list[Plan]:

@@ -30,7 +30,10 @@ def estimates_of(search: Search, findings: Findings, fit: Nominal) -> Iterator[E
                 attack.signal,
                 attack.variance,
             )
-    state, state_variance = search.smoothed.state, search.found.widened(search.smoothed.variance)
+    state, state_variance = (
+        search.passes.smoothed.state,
+        search.found.widened(search.passes.smoothed.variance),
+    )
     for first in range(0, total, _ROWS):
         rows = slice(first, first + _ROWS)
         yield Estimates(

@@ -106,7 +106,7 @@ def _steps(stretch: Stretch, plan: Plan, rest: Plan, row: int, amplitude: float)
         scores = stretch.scores([rest | {stub} for stub in stubs if stub.rows > 0])
         if scores.max(initial=-np.inf) > least:
             edges.append(Edge(stubs[int(scores.argmax())], is_stop))
-    return grown(stretch, rest, edges)
+    return grown(stretch, rest, edges, score - without)
 
 
 def _best_fitted(
@@ -135,27 +135,17 @@ def _best_fitted(
 def _mirrored(
     stretch: Stretch, plan: Plan, event: Sequence[Segment], amplitude: float
 ) -> list[Plan]:
-    """Where only edges show, the attacked rows may be those on the other side of each.
-
-    An attack up to an end of the recording may be one that ended at its other edge. With several
-    events on the source, its edges may be paired in either of two ways.
-    """
+    """Where only edges show, an attack up to an end of the recording may lie on its edge's other side."""
     source, first, stop = event[0].source, event[0].first, event[-1].stop
-    rows, plans = stretch.rows, []
-    if not stretch.watch.fading[source]:
+    if not stretch.watch.fading[source] or (first == 0) == (stop == stretch.total):
         return []
-    if (first == 0) != (stop == stretch.total):
-        low, high = (stop, stop + _STUB) if first == 0 else (first - _STUB, first)
-        stub = _steady(stretch, source, max(low, rows.start), min(high, rows.stop), amplitude)
-        mirror = inserted(plan - set(event), [stub])
-        if stub.rows > 0 and np.isfinite(stretch.score(mirror)):
-            plans.append(fit(stretch, *fit_edge(stretch, mirror, Edge(stub, first == 0)))[0])
-    same = {segment for segment in plan if segment.source == source}
-    edges = sorted({rows.start, rows.stop, *(row for s in same for row in (s.first, s.stop))})
-    for parity in (0, 1) if len(same) > 1 else ():
-        spans = zip(edges[parity::2], edges[parity + 1 :: 2], strict=False)
-        plans.append(plan - same | {_steady(stretch, source, *span, amplitude) for span in spans})
-    return plans
+    low, high = (stop, stop + _STUB) if first == 0 else (first - _STUB, first)
+    low, high = max(low, stretch.rows.start), min(high, stretch.rows.stop)
+    stub = _steady(stretch, source, low, high, amplitude)
+    mirror = inserted(plan - set(event), [stub])
+    if stub.rows <= 0 or not np.isfinite(stretch.score(mirror)):
+        return []
+    return [fit(stretch, *fit_edge(stretch, mirror, Edge(stub, is_stop=first == 0)))[0]]
 
 
 def _steady(stretch: Stretch, source: int, first: int, stop: int, amplitude: float) -> Segment:

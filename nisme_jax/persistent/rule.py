@@ -5,10 +5,12 @@ the model's errors are fitted to the recording itself and the search starts agai
 """
 
 from collections.abc import Generator, Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from nisme_jax.kalman.nominal import Nominal
+from nisme_jax.model.noise import variances_of
 from nisme_jax.model.options import Options
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Recording
@@ -42,7 +44,7 @@ class PersistentRule:
         margin = MISMATCH_MARGIN if self.problem.mismatch.states else 1.0
         self._begin(wider or self.problem, Attempt(margin, widened=wider is not None))
         stated = self._search.problem
-        alone = health_of(self._search.nominal, np.ones(len(recording), bool))[0]
+        alone = health_of(self._search.passes.nominal, np.ones(len(recording), bool))[0]
         saved = None if resume is None else checkpoint.unpack(resume, [Saved])
         if saved is not None:
             attempt, misfit = saving.terms_of(saved)
@@ -55,7 +57,7 @@ class PersistentRule:
         if not self._attempt.last and self._begin_again(finished, progress):
             yield from self._searched(progress)
 
-        search, fit = self._search, self._search.nominal
+        search, fit = self._search, self._search.passes.nominal
         if self._attempt.refitted:  # health speaks of the user's model
             given = search.found.signals, fit.ignored
             fit = Nominal(stated, recording, *given, hold=fit.holds).run()
@@ -104,7 +106,9 @@ class PersistentRule:
 
         progress("Fitting the model's errors", 0, 1)
         refitted = fit_mismatch(problem, self.recording.window(0, len(self.recording)))
-        self._begin(refitted, attempt._replace(margin=MISMATCH_MARGIN, refitted=True))
+        self._begin(
+            _no_quieter(refitted, problem), attempt._replace(margin=MISMATCH_MARGIN, refitted=True)
+        )
         return True
 
     def _part(self, written: int) -> Part:
@@ -112,3 +116,11 @@ class PersistentRule:
             return checkpoint.pack(saving.save(self._search, self._attempt, self._misfit, written))
 
         return Part(checkpoint=arrays)
+
+
+def _no_quieter(refitted: Problem, stated: Problem) -> Problem:
+    """`refitted` with the stated process noise at least. Its quiet rows may not stand for all."""
+    given, fitted = (np.asarray(problem.noise.process) for problem in (stated, refitted))
+    lacking = (variances_of(given) - variances_of(fitted)).clip(0)
+    process = fitted + (lacking if fitted.ndim == 1 else np.diag(lacking))
+    return replace(refitted, noise=refitted.noise._replace(process=process))

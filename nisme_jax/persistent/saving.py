@@ -1,7 +1,7 @@
 """A run of the persistent rule as plain arrays, from which it can go on."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, astuple, replace
 from typing import Any, NamedTuple
 
@@ -13,7 +13,8 @@ from nisme_jax.model.problem import Problem
 from nisme_jax.persistent.attacks import MODELS, Plan, Segment, Spread, in_order
 from nisme_jax.persistent.explanation import Doubt, Explanation
 from nisme_jax.persistent.odds import Odds
-from nisme_jax.persistent.search import Agenda, Search, Span
+from nisme_jax.persistent.passes import Span
+from nisme_jax.persistent.search import Agenda, Search
 from nisme_jax.persistent.seeds import Seed
 
 
@@ -50,7 +51,7 @@ class Saved(NamedTuple):
 
 def save(search: Search, attempt: Attempt, misfit: float, written: int) -> Saved:
     """`misfit` is `adequacy.quiet_misfit` at the start of the search's round."""
-    found, nominal, problem = search.found, search.nominal, search.problem
+    found, nominal, problem = search.found, search.passes.nominal, search.problem
     record = {
         "attempt": attempt,
         "misfit": misfit,
@@ -103,10 +104,22 @@ def restore(search: Search, saved: Saved) -> None:
         found.doubts.append(
             Doubt(_plan(segments), first, saved.doubts[done : (done := done + rows)])
         )
-    kinds = {"seeds": Seed, "refused": Seed, "doubtful": Span, "confirmed": Span}
+    kinds: dict[str, Callable[..., Any]] = {
+        "seeds": _seed,
+        "refused": _seed,
+        "doubtful": Span,
+        "confirmed": Span,
+    }
     lists = {key: [kind(*entry) for entry in record["agenda"][key]] for key, kind in kinds.items()}
-    given = {"signals": saved.taken_out, "ignored": saved.ignored, "volatility": saved.volatility}
-    search.restore(Agenda(**record["agenda"] | lists), found, **given)
+    search.agenda, search.found = Agenda(**record["agenda"] | lists), found
+    search.passes.refilter(
+        signals=saved.taken_out, ignored=saved.ignored, volatility=saved.volatility
+    )
+    search.passes.rescan(screen=False)
+
+
+def _seed(*fields: Any) -> Seed:
+    return Seed(*fields)._replace(others=tuple(_seed(*other) for other in fields[-1]))
 
 
 def _plain(segments: Iterable[Segment]) -> list[tuple[int, int, int, str, Spread]]:

@@ -14,17 +14,25 @@ _CHAINED, COMPARABLE = 16, 0.25
 """Seeds within 16 rows of each other form a chain. Those with a quarter of its best test count."""
 _FAINT_BESIDE, _FAINT_NEAR, _ECHO_ROWS = 0.02, 1e-3, 256
 """A seed waits if it has under 2% of any test on its rows, or 0.1% of one within 256 rows."""
+_OTHERS = 2
 _MOST_CANDIDATES = 50_000
 
 
 class Seed(NamedTuple):
-    """A window of `source`. `nats` is its test less the prior, and `amplitude` its size in σ."""
+    """A window of `source`.
+
+    Attributes:
+        nats: its test, less what its source costs more than others.
+        amplitude: its size in σ.
+        others: the best windows of other sources that overlap it, and may be the true cause.
+    """
 
     nats: float
     source: int
     first: int
     stop: int
     amplitude: float
+    others: tuple["Seed", ...] = ()
 
 
 def find_seeds(watch: Watch, scan: Scan) -> list[Seed]:
@@ -45,12 +53,16 @@ def find_seeds(watch: Watch, scan: Scan) -> list[Seed]:
         candidates.append(np.column_stack([ranked, source, first, stop, amplitude]))
     table = np.concatenate(candidates)
     table = table[np.argsort(-table[:, 0], kind="stable")[:_MOST_CANDIDATES]]
-    seeds, taken = [], np.zeros((len(watch.sources), total), bool)
+    seeds, owners = list[Seed](), np.full((len(watch.sources), total), -1, np.int32)
     for nats, *where, amplitude in table.tolist():
         source, first, stop = map(int, where)
-        if not taken[source, first:stop].any():
-            seeds.append(Seed(nats, source, first, stop, amplitude))
-            taken[watch.related(source), max(first - 2, 0) : stop + 2] = True
+        seed = Seed(nats, source, first, stop, amplitude)
+        if (index := owners[source, first:stop].max()) < 0:
+            owners[watch.related(source), max(first - 2, 0) : stop + 2] = len(seeds)
+            seeds.append(seed)
+        elif len((owner := seeds[index]).others) < _OTHERS and nats >= COMPARABLE * owner.nats:
+            if source not in (other.source for other in (owner, *owner.others)):
+                seeds[index] = owner._replace(others=(*owner.others, seed))
     return _without_echoes(watch, seeds)
 
 

@@ -39,6 +39,9 @@ WORTHWHILE_NATS = 0.2
 """A change must gain this much to be made."""
 
 # The verdict.
+REPORTED, ANOMALOUS = 0.5, 0.9
+"""An event is reported if something is more likely wrong than not. An anomaly carries no
+probability, so it needs more."""
 ALIKE_NATS = 3.0
 """Another explanation within this is an alternative: odds of 1 to 20."""
 SIDE_NATS = 4.6

@@ -31,13 +31,16 @@ class Scope(NamedTuple):
         inflation: how many times larger than the model says an innocent residual's variance is
             here. Log-likelihoods are divided by it.
         may_widen: raise `Cramped` for an edge that may lie beyond `rows`.
+        complete: whatever else is wrong on `rows` has its source among `suspects`. If not, the
+            nearest suspect would be blamed for it, so only a seed may add a source.
     """
 
     suspects: list[int]
     rows: range
     fixed: Plan
     inflation: float
-    may_widen: bool
+    may_widen: bool = False
+    complete: bool = False
 
 
 class Signals(NamedTuple):
@@ -65,7 +68,7 @@ class Stretch:
         known: Float[np.ndarray, "rows suspects"],
     ) -> None:
         self.watch, self.total = watch, nominal.total
-        self.suspects, self.rows, fixed, self.inflation, self.may_widen = scope
+        self.suspects, self.rows, fixed, self.inflation, self.may_widen, self.complete = scope
         self.fixed = Plan(s for s in fixed if s.overlaps(self.rows.start - 1, self.rows.stop + 1))
         self._scores: dict[Plan, float] = {}
         self._amplitudes: dict[tuple[int, int, int, str], float] = {}

@@ -58,14 +58,14 @@ class Watch(NamedTuple):
         size = min(max(self.typical[source], 2 * amplitude), LARGEST)
         return Scale(amplitude, size, rows, self.rate[source], self.sources[source].kind)
 
-    def related(self, source: int) -> np.ndarray:
+    def related(self, source: int) -> list[int]:
         """The sources to judge together with `source`, itself first and then the most alike."""
         likeness = np.where(
             self.scanned == source, np.inf, self.null.likeness[source, self.scanned]
         )
         order = np.argsort(-likeness, kind="stable")
         least = settings.LOOK_ALIKE if len(order) > settings.FEW_SOURCES else -1
-        return self.scanned[order[likeness[order] >= least]]
+        return self.scanned[order[likeness[order] >= least]].tolist()
 
 
 def watch_of(problem: Problem, options: Options, null: Null, period: float) -> Watch:

@@ -1,0 +1,97 @@
+"""The nominal filter's latest pass over the recording, and the tests and stretches cut from it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nisme_jax.kalman.nominal import Nominal
+from nisme_jax.kalman.scan import Scan, null_of
+from nisme_jax.kalman.screening import screened
+from nisme_jax.kalman.smoother import Smoothed, smooth
+from nisme_jax.model.options import Options
+from nisme_jax.model.problem import Problem
+from nisme_jax.model.trace import Recording
+from nisme_jax.persistent import freezes
+from nisme_jax.persistent.watch import watch_of
+
+_MOVED_SIGMAS = 0.1
+"""The filter must run again once a signal has changed by this much in root mean square."""
+_TIMED_ROWS = 8192
+
+
+class Span(NamedTuple):
+    """Rows `first` to `stop` of a source."""
+
+    source: int
+    first: int
+    stop: int
+
+
+class Passes:
+    """At first, the pass with nothing taken out.
+
+    Attributes:
+        nominal, smoothed: the latest pass.
+        scan: the tests of the pass that was last scanned.
+        freezes: the runs of one value that every pass leaves out.
+    """
+
+    def __init__(self, problem: Problem, recording: Recording, options: Options) -> None:
+        self.freezes = list(freezes.repeats(recording))
+        while True:  # a repeat stays out unless the plant proves to have been at rest
+            ignored = np.zeros((len(recording), len(problem.model.outputs)), bool)
+            for freeze in self.freezes:
+                ignored[freeze.first : freeze.stop, freeze.output] = True
+            self._take(Nominal(problem, recording, ignored=ignored, hold=options.gains == "auto"))
+            moved = [f for f in self.freezes if freezes.has_moved(self.nominal, self.smoothed, f)]
+            if moved == self.freezes:
+                break
+            self.freezes = moved
+        period = float(np.median(np.diff(recording.window(0, _TIMED_ROWS).time)))
+        self.watch = watch_of(problem, options, null_of(self.nominal, self.smoothed), period)
+        self.rescan()
+        self._unexplained = self.smoothed
+
+    def refilter(self, **changes: np.ndarray) -> None:
+        """Run again with other `signals`, `ignored` or `volatility`."""
+        self._take(self.nominal.again(**changes))
+
+    def rescan(self, screen: bool = True) -> None:
+        """Scan the latest pass; if `screen`, after setting aside its outliers."""
+        if screen:
+            self.nominal, self.smoothed = screened(self.nominal, self.smoothed)
+        self.scan = Scan(self.watch.null, self.smoothed, self.watch.scanned)
+
+    def is_stale(self, signals: np.ndarray, rows: range, sources: Sequence[int]) -> bool:
+        """Whether `signals` differ there from what the latest pass took out."""
+        there = slice(rows.start, rows.stop), sources
+        moved = (signals[there] - self.nominal.signals[there]) / self.watch.null.sigma[sources]
+        return bool(((moved**2).sum(0) > _MOVED_SIGMAS**2 * np.count_nonzero(moved, axis=0)).any())
+
+    def ranked(self, sources: Sequence[int], span: Span, unexplained: bool) -> list[int]:
+        """`sources` by their largest test around `span`: in the latest pass, or in the first."""
+        smoothed = self._unexplained if unexplained else self.smoothed
+        tests = self._largest(smoothed, sources, span).max(0)
+        return [sources[index] for index in np.argsort(-tests, kind="stable")]
+
+    def inflation(self, span: Span) -> float:
+        """By how much the limits lower the largest test in `span`, with no signal taken out.
+
+        Evidence is thus held against the limit of the time scale on which it lies.
+        """
+        table = self.watch.inflation[:, span.source]
+        if table.min() == table.max():
+            return float(table[0])
+        tests = self._largest(self._unexplained, [span.source], span)[:, 0] + np.finfo(float).eps
+        return float(tests.max() / (tests / table[: len(tests)]).max())
+
+    def _take(self, nominal: Nominal) -> None:
+        self.nominal, self.smoothed = nominal, smooth(nominal.run())
+
+    def _largest(self, smoothed: Smoothed, sources: Sequence[int], span: Span) -> np.ndarray:
+        """For each length of window and source."""
+        slack = (span.stop - span.first) // 4 + 1
+        rows = slice(max(span.first - slack, 0), span.stop + slack)
+        scan = Scan(self.watch.null, smoothed, np.array(sources), rows)
+        return np.array([windows.nats.max(0) for windows in scan])
