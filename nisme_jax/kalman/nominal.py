@@ -5,9 +5,11 @@ It runs in blocks. Each block's gains are kept while memory allows, and made aga
 
 from collections import OrderedDict
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -24,7 +26,7 @@ from nisme_jax.kalman.blocks import (
     settled_gains,
 )
 from nisme_jax.kalman.gains import Gains
-from nisme_jax.model.mismatch import ErrorModel, error_model
+from nisme_jax.model.mismatch import ErrorModel, Mismatch, error_model
 from nisme_jax.model.noise import variances_of
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.sources import sources_of, with_every_source
@@ -90,7 +92,7 @@ class Nominal:
         self.ignored = np.zeros((self.total, m), bool) if ignored is None else ignored
         self.volatility = np.ones(self.total) if volatility is None else volatility
         self._plant = jax.device_put(with_every_source(problem))
-        self._errors = _padded_errors(problem)
+        self._errors = _padded_errors(replace(problem, mismatch=Mismatch(problem.mismatch.states)))
         self.size = len(problem.model.states) + len(self._errors.rate)
         large = self.size**2 * (2 * self.size + m) >= LARGE
         self.length, self.holds = _LARGE_BLOCK if large else _SMALL_BLOCK, hold and large
@@ -229,16 +231,14 @@ class Nominal:
 _start = jax.jit(augmented_start)
 
 
+@jax.jit
 def _padded_errors(problem: Problem) -> ErrorModel:
-    model, variances = problem.model, variances_of(np.asarray(problem.noise.measurement))
-    if not problem.mismatch.states:
-        n, m = len(model.states), len(model.outputs)
-        return ErrorModel(np.zeros((n, 0)), np.zeros((m, 0)), np.zeros(0), np.ones(m))
-    variances = np.ones(len(model.outputs)) if model.measurement_noises else variances
-    errors = jax.device_get(error_model(model, problem.mismatch.states, variances))
-    extra = -len(errors.rate) % _ERROR_STATES_AT_ONCE
-    columns = (np.pad(part, ((0, 0), (0, extra))) for part in errors[:2])
-    return ErrorModel(*columns, np.pad(errors.rate, (0, extra)), errors.white)
+    model, variances = problem.model, variances_of(problem.noise.measurement)
+    variances = jnp.ones(len(model.outputs)) if model.measurement_noises else variances
+    disturbance, offset, rate, white = error_model(model, problem.mismatch.states, variances)
+    extra = (0, -len(rate) % _ERROR_STATES_AT_ONCE)
+    disturbance, offset = (jnp.pad(table, ((0, 0), extra)) for table in (disturbance, offset))
+    return ErrorModel(disturbance, offset, jnp.pad(rate, extra), white)
 
 
 def _gap_bases(W: np.ndarray, missing: np.ndarray) -> np.ndarray:

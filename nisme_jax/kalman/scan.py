@@ -87,8 +87,8 @@ def null_of(nominal: Nominal, smoothed: Smoothed) -> Null:
     weights = smoothed.information[: len(scores)]
     mean_weight = smoothed.information.mean(0)
     scale = np.sqrt(np.where(mean_weight > 0, mean_weight, 1))
-    scores, weights = scores / scale[:, None].astype(np.float32), weights / scale**2
-    rho, correlations, sums = [], [], scores
+    scores, weights = scores / scale[:, None], weights / scale**2
+    rho, correlations, sums = list[np.ndarray](), list[np.ndarray](), scores
     while len(sums) >= 2 or not rho:
         variances = np.einsum("ksd,ksd->ks", sums, sums).sum(0, dtype=float) / _DRAWS
         rho.append(_ratio(variances, weights[: len(sums) << len(rho)].sum(0), 1.0))
@@ -169,7 +169,7 @@ class Scan:
 
 
 def threshold(rows: int, sources: int) -> float:
-    """The test, in nats, that chance reaches in about one recording in twenty, whatever its size."""
+    """The test, in nats, that chance reaches in about one recording in twenty."""
     return float(np.log(20 * rows * max(sources, 1)))
 
 
@@ -183,7 +183,7 @@ def _kappa(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
     length = min(_KAPPA_WINDOW, len(scores))
     rows = len(scores) // length * length
     shown = weights[:rows] > 0
-    inverse = _ratio(1.0, weights[:rows], 0.0).astype(np.float32)
+    inverse = _ratio(1.0, weights[:rows], 0.0)
     excess = scores[:rows] ** 2 * inverse[:, :, None] - shown[:, :, None]
     sums = excess.reshape(-1, length, *excess.shape[1:]).sum(1)
     return np.maximum(_ratio((sums**2).sum((0, 2)), 2 * _DRAWS * shown.sum(0), 1.0), 1)

@@ -17,10 +17,12 @@ _ALONE = 4.0
 _LOPSIDED = (3.0, 0.25)
 """Its two neighbours differ by less than 3σ plus a quarter of its own size."""
 _SPELL = 49
-"""The samples over which a sensor's noise is measured. Chance moves that by a third."""
-_CALM, _ORDINARY = 2.0, 9.0
-"""A variance of under twice the usual counts as usual. One sensor's vouches for a rise of up to
-ninefold in all; a stronger rise must show in every sensor, or it is that sensor's own."""
+"""The samples over which a sensor's noise is measured."""
+_CHANCE, _SELDOM = 0.33, 200
+"""The standard deviation of its logarithm; and the spells in which chance may pass for a rise."""
+_ORDINARY = 9.0
+"""One sensor vouches for a rise of up to this in all. A stronger one must show in every sensor,
+or it is that sensor's own."""
 _CHANGED = 1.5
 _MEDIAN_OF_NORMAL = 0.6745
 
@@ -55,7 +57,8 @@ def volatility(smoothed: Smoothed, outputs: int, assumed: np.ndarray) -> Float[n
     if not rises:
         return assumed
     rise = np.maximum(np.min(rises, 0), np.minimum(np.max(rises, 0), _ORDINARY))
-    return ndimage.maximum_filter1d(np.where(rise > _CALM, rise, 1.0), _SPELL // 2)
+    calm = np.exp(_CHANCE * np.sqrt(2 * np.log(_SELDOM * len(rises))))
+    return ndimage.maximum_filter1d(np.where(rise > calm, rise, 1.0), _SPELL // 2)
 
 
 def outliers(smoothed: Smoothed, outputs: int) -> Bool[np.ndarray, "rows m"]:

@@ -57,13 +57,31 @@ def smooth(nominal: Nominal) -> Smoothed:
             later, (N, weights, variances) = N, jax.device_get(_adjoint_covariance(gains, gaps, N))
             steady = gains if np.allclose(N.diagonal(), later.diagonal(), SETTLED, 0) else None
         information[rows] = weights
-        if gaps.any():  # a missing sample has no score
-            information[rows, : gaps.shape[1]] *= steps.innovation != 0
+        variance[rows] = variances[:, :n]
+        if gaps.any():
+            lost, doubt = _deleted(gains, gaps, N)
+            information[rows] = (weights - lost) * (weights - lost > _ROUNDING**0.5 * weights)
+            variance[rows] += doubt[:, :n]
         state[rows] = (steps.mean + np.asarray(corrections))[:, :n]
-        score[rows], variance[rows] = np.asarray(scores)[:, :, 0], np.asarray(variances)[:, :n]
+        score[rows] = np.asarray(scores)[:, :, 0]
         observability[index] = N
-    tables = (table[: nominal.total] for table in (state, variance, score, information))
-    return Smoothed(*tables, observability)
+    rows = slice(nominal.total)
+    return Smoothed(state[rows], variance[rows], score[rows], information[rows], observability)
+
+
+def _deleted(gains: Gains, gaps: np.ndarray, N: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What a row's missing samples take from its w, and add to its variances, under held gains.
+
+    Each is the part that the samples' smoothing error u = ν − (A K)ᵀ r would have explained.
+    """
+    F, G, H, P, K, AK = (
+        np.asarray(t[0]) for t in (gains.F, gains.G, gains.H, gains.P, gains.K, gains.AK)
+    )
+    carried = AK @ gaps
+    later = N @ carried
+    precision = np.linalg.inv(np.eye(gaps.shape[2]) + carried.mT @ later)
+    of_scores, of_states = H.T @ gaps - G.T @ later, K @ gaps - P @ (F.T @ later)
+    return (of_scores @ precision * of_scores).sum(2), (of_states @ precision * of_states).sum(2)
 
 
 def simulated_scores(
@@ -76,7 +94,7 @@ def simulated_scores(
         _, gains, gaps, steps = nominal.block(index)
         white = random.standard_normal((*steps.white.shape, draws))
         r, scores, _ = _adjoint(gains, gaps, white - gaps @ (gaps.mT @ white), r)
-        parts.append(np.asarray(scores, np.float32))
+        parts.append(np.asarray(scores))
     return np.concatenate(parts[::-1])[: nominal.total]
 
 
@@ -85,7 +103,9 @@ def _adjoint(gains: Gains, gaps: Array, white: Array, r: Array) -> tuple[Array, 
     """r before the block; each row's scores; and P r for the first column of `white`."""
     held = len(gains.F) == 1
 
-    def step(r: Array, given: tuple[Gains | None, Array, Array]) -> tuple[Array, tuple[Array, ...]]:
+    def step(
+        r: Array, given: tuple[Gains | None, Array, Array]
+    ) -> tuple[Array, tuple[Array, Array, Array]]:
         own, gap, white = given
         row = own or jax.tree.map(lambda leaf: leaf[0], gains)
         if held:

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from nisme_jax.kalman.nominal import Nominal
+from nisme_jax.model.noise import variances_of
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Recording
 from nisme_jax.persistent import settings
@@ -85,9 +86,16 @@ def with_wider_start(problem: Problem, recording: Recording) -> Problem | None:
     """`problem` with a wider initial covariance, if the first rows contradict the given one."""
     opening = recording.window(0, _OPENING)
     given = Nominal(problem, opening).run()
-    if (excess := given.chi2.sum() - given.dof.sum()) < 2 * settings.WRONG_START_NATS:
+    sampled = ~np.isnan(opening.outputs[1:])
+    firsts = np.unique(1 + sampled.argmax(0)[sampled.any(0)])  # each sensor's first sample
+    if (excess := (given.chi2 - given.dof)[firsts].sum()) < 2 * settings.WRONG_START_NATS:
         return None
-    initial = problem.initial._replace(covariance=problem.initial.covariance * excess)
+    # A state that was said to be known exactly has at least one step's noise to scale.
+    stepped = given.block(0).gains.P[1].diagonal()[: len(problem.model.states)]
+    covariance = np.asarray(problem.initial.covariance)
+    extra = excess * np.maximum(variances_of(covariance), stepped)
+    wide = covariance + (extra if covariance.ndim == 1 else np.diag(extra))
+    initial = problem.initial._replace(covariance=wide)
     wider = replace(problem, initial=initial)
     gain = Nominal(wider, opening).log_likelihood() - given.log_likelihood()
     return wider if gain > settings.WRONG_START_NATS else None

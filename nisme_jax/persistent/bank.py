@@ -56,7 +56,7 @@ class Bank:
         self.rows, self.rank = rows, system.F.shape[1]
         self._column = {source: column for column, source in enumerate(suspects)}
         self._command = np.asarray(system.command)
-        # One empty row comes first, on which the slots draw their first states, and one or more last.
+        # Empty rows come last, and one first, on which the slots draw their first states.
         self._origin, self._count = rows.start - 1, (len(rows) + 1) // BLOCK + 1
         padding = (1, self._count * BLOCK - len(rows) - 1)
         tables = [np.pad(table, (padding, *[(0, 0)] * (table.ndim - 1))) for table in system]
@@ -216,5 +216,5 @@ def _continued(segment: Segment) -> Transition:
     return Transition(1.0, trend, keep_b, 0.0, spread.walk**2, (spread.bend + spread.white) ** 2)
 
 
-def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    return (matrices @ vectors[:, :, None])[:, :, 0]
+def _times(matrices: lanes.Table, vectors: lanes.Table) -> np.ndarray:
+    return np.matmul(matrices, vectors[:, :, None])[:, :, 0]

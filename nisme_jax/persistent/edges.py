@@ -17,7 +17,7 @@ _LEVEL_ROWS, _NOISE_ROWS = 49, 256
 _PEAK_SIGMAS, _RANGE_SIGMAS = (4.5, 8.0), 12.0
 """Chance stays below 4.5σ over the longest stretch; the range allows for an error in σ too."""
 _SLACK = 0.25
-"""Of a rigid segment's gain. A real sensor's small jumps ripple a large offset's profile by less."""
+"""Of a rigid segment's gain: more than a real sensor's small jumps ripple its profile by."""
 _CLOSED = 1.3
 """An offset that gains this many times as much as one with a single edge has found its second."""
 _MEDIAN_SECOND_DIFFERENCE = 1.65
@@ -173,4 +173,4 @@ def _profile(stretch: Stretch, rest: Plan, edges: Sequence[Edge], rows: range) -
         before.append(Placed(edge.at(rows.stop), slots[segment], ready))
         after.append(Placed(edge.at(rows.start), slots[segment], ready))
         toll += (model.row_nats + settings.SUPPLE_NATS * model.supple) * (1 if edge.is_stop else -1)
-    return stretch.bank.spliced(before, after, rows) / stretch.inflation - toll * np.array(rows)
+    return stretch.bank.spliced(before, after, rows) - toll * np.array(rows)

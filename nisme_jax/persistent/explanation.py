@@ -47,6 +47,7 @@ class Explanation:
     ) -> None:
         """Put `new`, which `stretch` has found and judged, in the place of `old`."""
         self.plan = self.plan - old | new
+        self.odds = {segment: odds for segment, odds in self.odds.items() if segment in self.plan}
         self.odds |= {segment: verdict.odds for segment, verdict in verdicts.items()}
         self.doubts = [doubt for doubt in self.doubts if doubt.segments - old]
         for source, first, stop, *_ in old:

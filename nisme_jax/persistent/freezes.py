@@ -39,10 +39,14 @@ def repeats(recording: Recording) -> Iterator[Freeze]:
         steps = np.diff(column[rows])
         starts = np.append(0, 1 + np.flatnonzero(steps))
         lengths = np.diff(starts, append=len(rows))
-        least = max(_SHORTEST_FREEZE, _LONGER * np.quantile(lengths, _USUAL_REPEAT, method="lower"))
+        usual = np.quantile(lengths, _USUAL_REPEAT, method="lower") if len(lengths) > 1 else 1
+        least, resolution = (
+            max(_SHORTEST_FREEZE, _LONGER * usual),
+            min(abs(steps[steps != 0]), default=0),
+        )
         for start, length in zip(starts[lengths >= least], lengths[lengths >= least], strict=True):
             stop = rows[start + length] if start + length < len(rows) else len(column)
-            yield Freeze(output, int(rows[start + 1]), int(stop), np.abs(steps[steps != 0]).min())
+            yield Freeze(output, int(rows[start + 1]), int(stop), float(resolution))
 
 
 def departure(
@@ -61,7 +65,7 @@ def departure(
 
 
 def has_moved(nominal: Nominal, smoothed: Smoothed, freeze: Freeze) -> bool:
-    """Whether the true signal left the frozen value. If not, the plant may simply have been at rest."""
+    """Whether the true signal left the frozen value. If not, the plant may have been at rest."""
     error, variance = departure(nominal, smoothed, freeze)
     return bool(np.mean(error**2 / (_APART**2 * variance + freeze.resolution**2)) > 1)
 

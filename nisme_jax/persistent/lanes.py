@@ -16,6 +16,9 @@ from jaxtyping import Array, Float
 from nisme_jax.backend.compiling import program
 from nisme_jax.backend.linalg import gram, mm, tmm
 
+Table = Array | np.ndarray
+"""These pass between the compiled filters and the host."""
+
 
 class Rows(NamedTuple):
     """The bias system on consecutive rows, for the suspects' signals in σ.
@@ -27,14 +30,14 @@ class Rows(NamedTuple):
         span: the time to the next row, in typical rows.
     """
 
-    F: Float[Array, "rows r r"]
-    G: Float[Array, "rows r suspects"]
-    C: Float[Array, "rows m r"]
-    H: Float[Array, "rows m suspects"]
-    white: Float[Array, "rows m"]
-    drift: Float[Array, "rows r"]
-    command: Float[Array, "rows suspects"]
-    span: Float[Array, "rows"]
+    F: Float[Table, "rows r r"]
+    G: Float[Table, "rows r suspects"]
+    C: Float[Table, "rows m r"]
+    H: Float[Table, "rows m suspects"]
+    white: Float[Table, "rows m"]
+    drift: Float[Table, "rows r"]
+    command: Float[Table, "rows suspects"]
+    span: Float[Table, "rows"]
 
 
 class Loading(NamedTuple):
@@ -65,17 +68,17 @@ FIELDS = len(Loading._fields) + len(Transition._fields)
 class Forward(NamedTuple):
     """Each lane's prediction for a row, and the log-likelihood of the rows before it."""
 
-    mean: Float[Array, "q lanes"]
-    covariance: Float[Array, "q q lanes"]
-    log_likelihood: Float[Array, "lanes"]
+    mean: Float[Table, "q lanes"]
+    covariance: Float[Table, "q q lanes"]
+    log_likelihood: Float[Table, "lanes"]
 
 
 class Backward(NamedTuple):
     """The log-likelihood of a row and all later ones at the state ξ: c + ηᵀ ξ − ξᵀ Ω ξ / 2."""
 
-    eta: Float[Array, "q"]
-    omega: Float[Array, "q q"]
-    c: Float[Array, ""]
+    eta: Float[Table, "q"]
+    omega: Float[Table, "q q"]
+    c: Float[Table, ""]
 
 
 class _Step(NamedTuple):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 
+from nisme_jax.persistent import settings
 from nisme_jax.persistent.attacks import (
     NOISE,
     WALK,
@@ -29,7 +30,7 @@ _MOST_MOVES = 10
 
 def planted(stretch: Stretch, plan: Plan, seed: Seed) -> Plan:
     """`plan` with the best segment that `seed` suggests, or as it is if none is promising."""
-    watch, rows, (_, source, first, stop, amplitude, _) = stretch.watch, stretch.rows, seed
+    watch, rows, (_, source, first, stop, amplitude, *_) = stretch.watch, stretch.rows, seed
     covered = [s for s in in_order(plan) if s.source == source and s.overlaps(first, stop)]
     amplitude = max([amplitude, *(stretch.amplitude(plan, [s]) for s in covered)])
     segments = shapes(watch, source, first, stop, amplitude)
@@ -73,7 +74,8 @@ def improved(
 ) -> tuple[Plan, dict[Segment, Verdict]]:
     """Fit, join, drop and exchange the `waiting` segments, and any that this disturbs.
 
-    It stops at a plan that is `hopeless`. Returns the plan, and the verdict on each event that was looked at, under its first segment.
+    It stops at a plan that is `hopeless`. Returns the plan, and the verdict on each event that was
+    looked at, under its first segment.
     """
     waiting, verdicts = set(waiting), {}
     for move in range(2 * _MOST_MOVES):
@@ -87,7 +89,7 @@ def improved(
         moved = {s for s in plan - before if s.source != last.source}
         waiting = (waiting | moved) - set(event)
         may_change = move < _MOST_MOVES
-        better = stretch.best(plan, _simpler(stretch, plan, event) if may_change else [])
+        better = _simplified(stretch, plan, event) if may_change else plan
         if better == plan:
             rivals = rivals_of(stretch, plan, event)
             others = [r for r in rivals.all() if stretch.complete or not _adds_to(r, plan)]
@@ -103,18 +105,21 @@ def _adds_to(rival: Plan, plan: Plan) -> bool:
     return {s.source for s in plan - rival} < {s.source for s in rival - plan}
 
 
-def _simpler(stretch: Stretch, plan: Plan, event: Sequence[Segment]) -> list[Plan]:
-    """`plan` without one of the event's segments, or with neighbours on its source joined."""
+def _simplified(stretch: Stretch, plan: Plan, event: Sequence[Segment]) -> Plan:
+    """`plan`, if better without one of the event's segments or with neighbours joined."""
     source = event[0].source
     same = in_order(s for s in plan if s.source == source)
     low = same.index(event[0])
     near = same[max(low - 1, 0) : low + len(event) + 1]
     runs = [near[at : at + 2] for at in range(len(near) - 1)] + [list(event)] * (len(event) > 2)
     plans = [plan - {segment} for segment in event if len(event) > 1]
+    costs = [0.0] * len(plans)
     for run in runs:
         first, stop = run[0].first, run[-1].stop
         joined = [segment._replace(first=first, stop=stop) for segment in run]
         if stop - first < 1.5 * sum(segment.rows for segment in run):
             joined += shapes(stretch.watch, source, first, stop, stretch.amplitude(plan, run))
         plans += [plan - set(run) | {segment} for segment in joined]
-    return plans
+        gap = stop - first - sum(segment.rows for segment in run)
+        costs += [settings.SUPPLE_NATS * gap * segment.model.supple for segment in joined]
+    return stretch.best(plan, plans, costs)

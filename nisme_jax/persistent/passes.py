@@ -12,11 +12,13 @@ from nisme_jax.kalman.smoother import Smoothed, smooth
 from nisme_jax.model.options import Options
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Recording
-from nisme_jax.persistent import freezes
+from nisme_jax.persistent import freezes, settings
 from nisme_jax.persistent.watch import watch_of
 
 _MOVED_SIGMAS = 0.1
 """The filter must run again once a signal has changed by this much in root mean square."""
+_AROUND = 128
+"""A signal is as large as the largest test within this many rows, which may be its edge's."""
 _TIMED_ROWS = 8192
 
 
@@ -38,6 +40,8 @@ class Passes:
     """
 
     def __init__(self, problem: Problem, recording: Recording, options: Options) -> None:
+        self.nominal: Nominal
+        self.smoothed: Smoothed
         self.freezes = list(freezes.repeats(recording))
         while True:  # a repeat stays out unless the plant proves to have been at rest
             ignored = np.zeros((len(recording), len(problem.model.outputs)), bool)
@@ -75,16 +79,24 @@ class Passes:
         tests = self._largest(smoothed, sources, span).max(0)
         return [sources[index] for index in np.argsort(-tests, kind="stable")]
 
-    def inflation(self, span: Span) -> float:
-        """By how much the limits lower the largest test in `span`, with no signal taken out.
+    def inflation(self, span: Span, margin: float) -> float:
+        """The factor on the innovations' variance under which to judge `span`.
 
-        Evidence is thus held against the limit of the time scale on which it lies.
+        It is by how much the limits lower its largest test with no signal taken out, so evidence
+        is held against the limit of the time scale on which it lies. It is more where a model that
+        errs would otherwise be trusted to a thousandth of a large signal.
         """
-        table = self.watch.inflation[:, span.source]
-        if table.min() == table.max():
-            return float(table[0])
+        table = margin * self.watch.inflation[:, span.source]
+        if table.max() == 1:
+            return 1.0
         tests = self._largest(self._unexplained, [span.source], span)[:, 0] + np.finfo(float).eps
-        return float(tests.max() / (tests / table[: len(tests)]).max())
+        around = span._replace(first=max(span.first - _AROUND, 0), stop=span.stop + _AROUND)
+        # What is brief may be the residue of any large signal's edge.
+        brief = span.stop - span.first < settings.BRIEF_ROWS
+        causes = self.watch.related(span.source) if brief else [span.source]
+        largest = self._largest(self._unexplained, causes, around).max()
+        by_limits = tests.max() / (tests / table[: len(tests)]).max()
+        return float(max(by_limits, largest / settings.MOST_NATS))
 
     def _take(self, nominal: Nominal) -> None:
         self.nominal, self.smoothed = nominal, smooth(nominal.run())

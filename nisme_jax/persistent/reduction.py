@@ -118,5 +118,5 @@ def _projected(
         np.broadcast_to(table, (len(gaps), *table.shape[1:]))
         for table in (moving, shown, state_bias)
     )
-    parts = *np.split(moving, [r], 2), *np.split(shown, [r], 2)
-    return Reduced(*parts, block.steps.white @ outputs, state_bias)
+    (F, G), (C, H) = np.split(moving, [r], 2), np.split(shown, [r], 2)
+    return Reduced(F, G, C, H, block.steps.white @ outputs, state_bias)

@@ -54,7 +54,7 @@ def summary_of(
     """`alone` is the health of the model with nothing taken out."""
     names, recording = target_names(search.problem), search.recording
     active = _active(search, findings.attacks)
-    verdict, warnings = health_of(fit, ~active.any(1))
+    verdict, warnings = health_of(fit, ~np.any(active, axis=1))
     events = _events(search, findings.attacks)
     if doubtful := [event for event in events if event.alternatives]:
         warnings.append(

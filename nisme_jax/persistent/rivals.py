@@ -53,6 +53,7 @@ def rivals_of(stretch: Stretch, plan: Plan, event: Sequence[Segment]) -> Rivals:
         return Rivals(innocent, elsewhere, [])
     if partners := [s for other in events_of(rest) if _are_partners(event, other) for s in other]:
         elsewhere += _sets(stretch, rest - set(partners), [*event, *partners], amplitude, _PAIRED)
+    elsewhere += _neighbours_extended(stretch, rest, first, stop, amplitude)
     with stretch.as_it_is():
         elsewhere += _best_fitted(stretch, plan, rest, elsewhere, amplitude)
     return Rivals(innocent, elsewhere, _mirrored(stretch, plan, event, amplitude))
@@ -88,6 +89,19 @@ def _sets(
     for one, other in combinations(ranks[:paired], 2):
         pairs = list(zip(choices[one], choices[other], strict=True))
         plans += [rest | set(pair) for pair in pairs[: 1 if rigid else 2]]
+    return plans
+
+
+def _neighbours_extended(
+    stretch: Stretch, rest: Plan, first: int, stop: int, amplitude: float
+) -> list[Plan]:
+    """`rest` with a segment that adjoins these rows stretched over them, in each of its shapes."""
+    plans = []
+    for other in in_order(rest):
+        if min(abs(other.first - stop), abs(other.stop - first)) <= settings.ADJOINING_ROWS:
+            span = min(first, other.first), max(stop, other.stop)
+            ladder = shapes(stretch.watch, other.source, *span, amplitude)
+            plans += [inserted(rest, [segment]) for segment in ladder]
     return plans
 
 
@@ -135,7 +149,7 @@ def _best_fitted(
 def _mirrored(
     stretch: Stretch, plan: Plan, event: Sequence[Segment], amplitude: float
 ) -> list[Plan]:
-    """Where only edges show, an attack up to an end of the recording may lie on its edge's other side."""
+    """If only edges show, an attack with one edge in the recording may lie on its other side."""
     source, first, stop = event[0].source, event[0].first, event[-1].stop
     if not stretch.watch.fading[source] or (first == 0) == (stop == stretch.total):
         return []

@@ -65,7 +65,8 @@ def save(search: Search, attempt: Attempt, misfit: float, written: int) -> Saved
     return Saved(
         np.frombuffer(json.dumps(record, default=lambda number: number.item()).encode(), np.uint8),
         written,
-        *map(np.asarray, problem.noise),
+        np.asarray(problem.noise.process),
+        np.asarray(problem.noise.measurement),
         found.signals,
         found.variances,
         np.concatenate(doubts),

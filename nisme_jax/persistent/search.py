@@ -88,7 +88,9 @@ class Search:
 
     def _follow(self, seed: Seed) -> None:
         agenda, before = self.agenda, _spans(self.found.plan)
-        self._look_into(Span(seed.source, seed.first, seed.stop), seed)
+        span = Span(seed.source, seed.first, seed.stop)
+        if seed.test > settings.CHANGE_NATS * self.passes.inflation(span, self.margin):
+            self._look_into(span, seed)
         if not (changed := _spans(self.found.plan) ^ before):
             agenda.refused.append(seed)
             return
@@ -116,7 +118,12 @@ class Search:
         """Improve the plan around `span`, from `seed` if there is one."""
         related = self.watch.related(span.source)
         events = [event for event in events_of(self.found.plan) if event[0].source in related]
-        near = {segment for event in events if _within(event, span, 0) for segment in event}
+        near = {
+            segment
+            for event in events
+            if _within(event, span, settings.ADJOINING_ROWS)
+            for segment in event
+        }
         involved = {span.source, *(segment.source for segment in near)}
         neighbours = (
             e for e in events if e[0].source in involved and _within(e, span, _NEIGHBOURING)
@@ -125,7 +132,8 @@ class Search:
         old = Plan(
             segment for event in neighbours for segment in event if segment.source in suspects
         )
-        first, stop = min(s.first for s in (span, *old)), max(s.stop for s in (span, *old))
+        spans = {span, *_spans(old)}
+        first, stop = min(s.first for s in spans), max(s.stop for s in spans)
         complete = len(related) <= settings.SUSPECTS or not (seed or self.agenda.seeds)
         reach = max(_REACH, (stop - first) // 2)
         while True:
@@ -134,12 +142,13 @@ class Search:
             stretch = self._stretch(scope._replace(may_widen=may_widen, complete=complete))
             try:
                 new = planted(stretch, old, seed) if seed else old
+                if seed and new == old:
+                    return
                 new, verdicts = improved(stretch, new, near | (new - old), self.hopeless)
                 break
             except Cramped:
                 reach *= 4
-        if near or new != old:
-            self.found.replace(stretch, old, new, verdicts)
+        self.found.replace(stretch, old, new, verdicts)
         for event in events_of(new):
             if event[0] in verdicts and self._is_final(event, stretch):
                 self.agenda.confirmed.extend(_spans(event))
@@ -170,7 +179,7 @@ class Search:
     def _scope(self, span: Span, suspects: list[int], old: Plan, first: int, stop: int) -> Scope:
         rows = range(max(first, 0), min(stop, self.total))
         return Scope(
-            suspects, rows, self.found.plan - old, self.margin * self.passes.inflation(span)
+            suspects, rows, self.found.plan - old, self.passes.inflation(span, self.margin)
         )
 
     def _stretch(self, scope: Scope) -> Stretch:

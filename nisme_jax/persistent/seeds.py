@@ -22,7 +22,8 @@ class Seed(NamedTuple):
     """A window of `source`.
 
     Attributes:
-        nats: its test, less what its source costs more than others.
+        nats: its test within the limits, less what its source costs more than others.
+        test: the test as it is.
         amplitude: its size in σ.
         others: the best windows of other sources that overlap it, and may be the true cause.
     """
@@ -32,13 +33,29 @@ class Seed(NamedTuple):
     first: int
     stop: int
     amplitude: float
+    test: float
     others: tuple["Seed", ...] = ()
 
 
 def find_seeds(watch: Watch, scan: Scan) -> list[Seed]:
     """None overlaps a stronger one on a related source, which it may echo."""
-    total, sources = scan.rows, watch.scanned
-    least, candidates = threshold(total, len(sources)), [np.zeros((0, 5))]
+    seeds, owners = list[Seed](), np.full((len(watch.sources), scan.rows), -1, np.int32)
+    for seed in _candidates(watch, scan):
+        if (index := owners[seed.source, seed.first : seed.stop].max()) < 0:
+            owners[watch.related(seed.source), max(seed.first - 2, 0) : seed.stop + 2] = len(seeds)
+            seeds.append(seed)
+            continue
+        owner = seeds[index]
+        new = all(seed.source != other.source for other in (owner, *owner.others))
+        if new and len(owner.others) < _OTHERS and seed.nats >= COMPARABLE * owner.nats:
+            seeds[index] = owner._replace(others=(*owner.others, seed))
+    return _without_echoes(watch, seeds)
+
+
+def _candidates(watch: Watch, scan: Scan) -> list[Seed]:
+    """The windows beyond the threshold that are not better split, the strongest first."""
+    sources, rho, tables = watch.scanned, watch.null.rho, [np.zeros((0, 6))]
+    least = threshold(scan.rows, len(sources))
     shorter: tuple[Windows, np.ndarray] | None = None
     for level, windows in enumerate(scan):
         nats = windows.nats / watch.inflation[level, sources]
@@ -46,24 +63,16 @@ def find_seeds(watch: Watch, scan: Scan) -> list[Seed]:
         shorter = windows, np.maximum(nats - least, parts)
         at, column = np.nonzero((nats > least) & (nats >= _WHOLE * parts))
         source, first = sources[column], at * windows.stride
-        informative = watch.null.rho[level, source] / watch.null.rho[:, source].max(0)
-        amplitude = np.sqrt(2 * windows.nats[at, column] / (windows.length * informative))
-        stop = np.minimum(first + windows.length, total)
+        information = windows.length * rho[level, source] / rho[:, source].max(0)
+        amplitude = np.sqrt(2 * windows.nats[at, column] / information)
+        stop = np.minimum(first + windows.length, scan.rows)
         ranked = nats[at, column] - watch.nats[source] + watch.nats.min()
-        candidates.append(np.column_stack([ranked, source, first, stop, amplitude]))
-    table = np.concatenate(candidates)
-    table = table[np.argsort(-table[:, 0], kind="stable")[:_MOST_CANDIDATES]]
-    seeds, owners = list[Seed](), np.full((len(watch.sources), total), -1, np.int32)
-    for nats, *where, amplitude in table.tolist():
-        source, first, stop = map(int, where)
-        seed = Seed(nats, source, first, stop, amplitude)
-        if (index := owners[source, first:stop].max()) < 0:
-            owners[watch.related(source), max(first - 2, 0) : stop + 2] = len(seeds)
-            seeds.append(seed)
-        elif len((owner := seeds[index]).others) < _OTHERS and nats >= COMPARABLE * owner.nats:
-            if source not in (other.source for other in (owner, *owner.others)):
-                seeds[index] = owner._replace(others=(*owner.others, seed))
-    return _without_echoes(watch, seeds)
+        tables.append(
+            np.column_stack([ranked, source, first, stop, amplitude, windows.nats[at, column]])
+        )
+    table = np.concatenate(tables)
+    strongest = table[np.argsort(-table[:, 0], kind="stable")[:_MOST_CANDIDATES]].tolist()
+    return [Seed(nats, int(s), int(a), int(b), *rest) for nats, s, a, b, *rest in strongest]
 
 
 def _without_echoes(watch: Watch, seeds: Sequence[Seed]) -> list[Seed]:

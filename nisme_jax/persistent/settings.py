@@ -24,6 +24,9 @@ TYPICAL_SIGMAS = 10.0
 MISMATCH_MARGIN = 2.0
 """Error states describe a model's errors only roughly, and another recording goes where the clean
 one did not. With any, all evidence is divided by this. Set on the battery."""
+MOST_NATS = 120.0
+"""Nor does any test of such a model count for more. A second signal beside a large one must then
+explain a tenth of it, since a large signal takes the plant to where the model errs more."""
 
 # The search.
 SUSPECTS = 12
@@ -35,6 +38,8 @@ PLAUSIBLE_NATS = 30.0
 PLAUSIBLE_SHARE = 0.15
 SUPPLE_NATS = 0.02
 """What each row must gain for the edge of a supple shape to take it in: that of a 0.2σ offset."""
+ADJOINING_ROWS = 8
+"""Events this near each other may be one attack, of which a part was put on the wrong source."""
 WORTHWHILE_NATS = 0.2
 """A change must gain this much to be made."""
 

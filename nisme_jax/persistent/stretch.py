@@ -1,11 +1,13 @@
 """One stretch of rows and its suspects: the posterior probability of any plan for them."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from nisme_jax.kalman.nominal import Nominal
 from nisme_jax.kalman.smoother import Smoothed
@@ -29,7 +31,7 @@ class Scope(NamedTuple):
     Attributes:
         fixed: the segments that keep their present estimates meanwhile.
         inflation: how many times larger than the model says an innocent residual's variance is
-            here. Log-likelihoods are divided by it.
+            here. The innovations' variance is taken to be that much larger.
         may_widen: raise `Cramped` for an edge that may lie beyond `rows`.
         complete: whatever else is wrong on `rows` has its source among `suspects`. If not, the
             nearest suspect would be blamed for it, so only a seed may add a source.
@@ -68,7 +70,7 @@ class Stretch:
         known: Float[np.ndarray, "rows suspects"],
     ) -> None:
         self.watch, self.total = watch, nominal.total
-        self.suspects, self.rows, fixed, self.inflation, self.may_widen, self.complete = scope
+        self.suspects, self.rows, fixed, inflation, self.may_widen, self.complete = scope
         self.fixed = Plan(s for s in fixed if s.overlaps(self.rows.start - 1, self.rows.stop + 1))
         self._scores: dict[Plan, float] = {}
         self._amplitudes: dict[tuple[int, int, int, str], float] = {}
@@ -77,7 +79,9 @@ class Stretch:
         # The columns are padded to one width, so that the bank is compiled once.
         columns = np.resize(self.suspects, min(settings.SUSPECTS, len(watch.scanned)))
         units, count = watch.unit[columns], len(self.suspects)
-        F, G, C, H, white, self._state_bias = reduce(nominal, smoothed, columns, units, self.rows)
+        F, G, C, H, white, self._state_bias = reduce(
+            nominal, smoothed, columns.tolist(), units, self.rows
+        )
         self._put_back = np.zeros((len(self.rows), len(columns)))
         taken_out = nominal.signals[self.rows.start : self.rows.stop, self.suspects]
         self._put_back[:, :count] = (taken_out - known) / units[:count]
@@ -90,6 +94,7 @@ class Stretch:
         white = white + (H @ self._put_back[:, :, None])[:, :, 0]
         drift = -(G @ self._put_back[:, :, None])[:, :, 0]
         span = np.diff(trace.time, append=trace.time[-1]) / watch.period
+        C, H, white = (table / np.sqrt(inflation) for table in (C, H, white))
         self.bank = Bank(Rows(F, G, C, H, white, drift, command, span), self.suspects, self.rows)
 
     def scores(self, plans: Sequence[Plan]) -> np.ndarray:
@@ -98,17 +103,21 @@ class Stretch:
         runnable = {plan: slots for plan, slots in new.items() if slots is not None}
         found = dict(zip(runnable, self.bank.log_likelihoods(list(runnable.values())), strict=True))
         for plan in new:
-            self._scores[plan] = found.get(plan, -np.inf) / self.inflation - self._cost(plan)
+            self._scores[plan] = found.get(plan, -np.inf) - self._cost(plan)
         return np.array([self._scores[plan] for plan in plans])
 
     def score(self, plan: Plan) -> float:
         return float(self.scores([plan])[0])
 
-    def best(self, plan: Plan, others: Sequence[Plan]) -> Plan:
-        """The most probable of `others` if it is clearly better than `plan`; else `plan`."""
+    def best(self, plan: Plan, others: Sequence[Plan], costs: ArrayLike = 0.0) -> Plan:
+        """The most probable of `others` if it is clearly better than `plan`; else `plan`.
+
+        `costs` are in nats, on top of the others' priors.
+        """
         if not others:
             return plan
         scores = self.scores([plan, *others])
+        scores[1:] -= np.asarray(costs)
         scores[0] += settings.WORTHWHILE_NATS
         return [plan, *others][int(scores.argmax())]
 
@@ -154,7 +163,7 @@ class Stretch:
     def _cost(self, plan: Plan) -> float:
         """−log prior."""
         nats = self.watch.nats
-        own = sum(nats[s.source] + s.model.nats + s.model.row_nats * s.rows for s in plan)
+        own = math.fsum(nats[s.source] + s.model.nats + s.model.row_nats * s.rows for s in plan)
         return float(own + self.change_costs(np.array(list(_changes(plan))), ()).sum())
 
     def _placed(self, plan: Plan) -> list[Placed] | None:

@@ -25,7 +25,6 @@ def test_held_gains_give_the_same_states_and_scores(missing, sigmas):
     assert not found.information[:, : nominal.ignored.shape[1]][nominal.ignored].any()
 
 
-@pytest.mark.xfail(strict=True, reason="held gains keep the variances of a row with no gap")
 def test_held_gains_know_what_a_gap_hides():
     found, exact = smooth(ring_pass(0.03)), smooth(ring_pass(0.03, hold=False))
     assert (found.information <= 3 * exact.information + 1e-9).all()

@@ -102,7 +102,6 @@ def test_volatility_does_not_follow_an_offset():
     assert offset.mean() == pytest.approx(clean.mean(), rel=0.1)
 
 
-@pytest.mark.xfail(strict=True, reason="the largest of many sensors' variances is over 2 by chance")
 def test_steady_noise_on_many_sensors_is_calm():
     z = np.random.default_rng(0).standard_normal((4000, 12))
     smoothed = Smoothed(None, None, z, np.ones_like(z), None)
