@@ -21,8 +21,9 @@ from nisme_jax import (
     load_config,
     simulate,
 )
+from nisme_jax.kalman.nominal import Nominal
 from nisme_jax.model.problem import target_names
-from nisme_jax.persistent import projection
+from nisme_jax.persistent import reduction
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
@@ -186,17 +187,17 @@ def test_listed_modes_and_max_attacked_bound_the_verdict():
     assert stretches(estimate(case.problem, trace, Options(modes=[["y2"]]))) == [("y2", 100, 299)]
 
 
-def test_the_projection_of_a_large_plant_agrees_with_the_plant(monkeypatch):
-    case = cases.ring(14, 3, 400).with_scenario(missing=0.002)
-    assert projection.projection_basis(case.problem, case.simulate()[0]) is not None
-    projected, exact, errors = run(case.problem, case.scenario)
-    monkeypatch.setattr(projection, "_WORTH_PROJECTING", np.inf)
-    whole = run(case.problem, case.scenario)[0]
+def test_held_gains_and_a_reduced_bias_agree_with_the_whole_plant(monkeypatch):
+    case = cases.ring(18, 3, 400).with_scenario(missing=0.002)
+    trace = case.simulate()[0]
+    assert Nominal(case.problem, trace).holds
+    held, exact, errors = run(case.problem, case.scenario)
+    monkeypatch.setattr(reduction, "RANKS", (36, 36, 36))
+    whole = estimate(case.problem, trace, Options(gains="exact"))
     assert exact > 0.99 and 0.92 < (errors < 1.96).mean() < 0.98
-    assert stretches(projected) == stretches(whole)
-    got, want = projected.estimates, whole.estimates
+    assert stretches(held) == stretches(whole)
+    got, want = held.estimates, whole.estimates
     assert np.quantile(np.abs(got.state - want.state)[1:] / want.state_sd[1:], 0.99) < 0.1
-    # Only the whole view widens the deviation at a 3σ outlier, which 0.3% of samples are.
     assert np.quantile(np.abs(got.state_sd / want.state_sd - 1)[1:], 0.995) < 0.05
     assert (np.abs(got.attack - want.attack) <= 0.5 * want.attack_sd).all()
 
