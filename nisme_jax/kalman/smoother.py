@@ -24,8 +24,10 @@ from nisme_jax.kalman.blocks import SETTLED
 from nisme_jax.kalman.gains import Gains
 from nisme_jax.kalman.nominal import Nominal
 
-_ROUNDING = 1e-10
+_ROUNDING = 1e-8
 """A smoothed variance below this share of the predicted one is rounding error."""
+_LOST = 1e-5
+"""A missing sample that leaves under this share of w leaves none."""
 
 
 class Smoothed(NamedTuple):
@@ -60,7 +62,7 @@ def smooth(nominal: Nominal) -> Smoothed:
         variance[rows] = variances[:, :n]
         if gaps.any():
             lost, doubt = _deleted(gains, gaps, N)
-            information[rows] = (weights - lost) * (weights - lost > _ROUNDING**0.5 * weights)
+            information[rows] = (weights - lost) * (weights - lost > _LOST * weights)
             variance[rows] += doubt[:, :n]
         state[rows] = (steps.mean + np.asarray(corrections))[:, :n]
         score[rows] = np.asarray(scores)[:, :, 0]

@@ -22,12 +22,10 @@ _TILES, _LONGEST_TILE, _QUIETEST = 16, 128, 0.15
 """Of tiles a sixteenth of the recording long, or 128 rows, 15% are taken to be free of attack."""
 _QUIET_NATS = 4.0
 """The largest test on such a tile may exceed log(sources) by this."""
-_FACTOR = 1.8
-"""Its variance over windows of 1 or 4 rows is within this factor: 2.4 standard errors or more."""
 _LEVELS, _OVERDISPERSED, _SIGMAS = 6, 0.4, 5.0
 """In windows of up to 32 rows, a variance may exceed 1 by 0.4, or by 5 standard errors."""
-_MOSTLY, _LASTING = 0.8, 0.1
-"""Shares of the recording: for which no attack lasts beside others, and no ripple on a sensor."""
+_LASTING, _HALF, _MOSTLY = 0.1, 0.5, 0.8
+"""Shares of the recording. Set on the battery, whose attacks last for 17% to 38% of it."""
 _OPENING = 32
 
 
@@ -46,20 +44,20 @@ def quiet_misfit(search: Search) -> float:
 def hopeless_plans(search: Search) -> Callable[[Plan], bool]:
     """A test of whether a plan speaks of a wrong model rather than of attacks.
 
-    It does if two sources are on nearly throughout. If the noise is nowhere as the model says, two
-    that wander weakly for a tenth of the recording are enough.
+    It does if two sources are on nearly throughout. Weak signals that wander are how a lag, a load
+    or a wrong parameter shows, so in a model that was not tuned two of those are enough, or one
+    on most rows. (One on all rows is reported, as unsure.) A large plant's errors cannot be learnt.
     """
-    suspect = not search.problem.mismatch and _noise_is_off(search)
+    naive = not search.problem.mismatch and not search.passes.nominal.is_large
 
     def hopeless(plan: Plan) -> bool:
-        rows, supple = Counter[int](), Counter[int]()
+        shares, wandering = np.zeros((2, len(search.watch.sources)))
         for segment in plan:
-            rows[segment.source] += segment.rows
             weak = segment.spread.size <= search.watch.typical[segment.source]
-            supple[segment.source] += segment.rows * (segment.model.supple and weak)
-        filling = sum(count >= settings.FILLS * search.total for count in rows.values())
-        wandering = sum(count >= _LASTING * search.total for count in supple.values())
-        return filling > 1 or (suspect and wandering > 1)
+            shares[segment.source] += (share := segment.rows / search.total)
+            wandering[segment.source] += share * (naive and weak and segment.model.supple)
+        several = (shares >= settings.FILLS).sum() > 1 or (wandering >= _LASTING).sum() > 1
+        return bool(several or _HALF < wandering.max() < settings.FILLS)
 
     return hopeless
 
@@ -99,19 +97,6 @@ def with_wider_start(problem: Problem, recording: Recording) -> Problem | None:
     wider = replace(problem, initial=initial)
     gain = Nominal(wider, opening).log_likelihood() - given.log_likelihood()
     return wider if gain > settings.WRONG_START_NATS else None
-
-
-def _noise_is_off(search: Search) -> bool:
-    """Whether some sensor's residuals are too large, too small or coloured on nearly every tile."""
-    if (tiles := search.total // _LONGEST_TILE) < 2:
-        return False
-    errors = []
-    for level in (0, 2):
-        squares = 2 * search.passes.scan.windows(level).step[:, _sensors(search)]
-        parts = np.array_split(squares, tiles)
-        variances = [part.sum(0) / np.count_nonzero(part, axis=0).clip(1) for part in parts]
-        errors.append(np.abs(np.log(np.where(variances, variances, 1))))
-    return bool((np.quantile(np.max(errors, 0), _QUIETEST, axis=0) > np.log(_FACTOR)).any())
 
 
 def _tile_level(search: Search) -> int:

@@ -1,11 +1,19 @@
 """Fitting one segment of a plan: its shape, in turn with its edges."""
 
-from nisme_jax.persistent.attacks import DRIFT, LARGEST, Plan, Segment, Spread
+from itertools import pairwise
+
+import numpy as np
+from scipy import ndimage
+
+from nisme_jax.persistent import settings
+from nisme_jax.persistent.attacks import DRIFT, LARGEST, WALK, Plan, Segment, Spread, in_order
 from nisme_jax.persistent.edges import Edge, fit_edge, fit_edges
 from nisme_jax.persistent.stretch import Stretch
 from nisme_jax.persistent.watch import Watch
 
 _STEP_FACTORS = (0.15, 0.35, 0.6, 1.7, 3.0, 7.0)
+_SHORTEST_STEP, _MOST_STEPS, _STEEP = 8, 12, 0.2
+"""A walk is cut into pieces of 8 rows or more, at up to 12 slopes of a fifth of the steepest."""
 _PASSES = 4
 _SETTLED = 0.1
 """A rigid shape is fitted again if its edges moved by more than this share of its length."""
@@ -43,6 +51,32 @@ def fit_shape(
             break
         segment, others = best, _with_other_steps(best) if best.model.hostile else []
     return rest | {segment}, segment
+
+
+def as_steps(stretch: Stretch, plan: Plan, segment: Segment) -> Plan:
+    """`plan`, if better with steady pieces in place of a random walk, cut where that is steepest.
+
+    A walk can follow a few jumps, but blurs them, and bridges the gaps between attacks.
+    """
+    if segment.model != WALK or segment.rows < 4 * _SHORTEST_STEP:
+        return plan
+    level = stretch.levels(plan, segment.source, range(segment.first, segment.stop))
+    slope = np.abs(level[_SHORTEST_STEP:] - level[:-_SHORTEST_STEP])
+    highest = slope == ndimage.maximum_filter1d(slope, 2 * _SHORTEST_STEP + 1)
+    peaks = np.flatnonzero(highest & (slope > _STEEP * slope.max()))
+    if not 0 < len(peaks) <= _MOST_STEPS:
+        return plan
+    rows = [segment.first, *(segment.first + peaks + _SHORTEST_STEP // 2).tolist(), segment.stop]
+    rest, amplitude = plan - {segment}, stretch.amplitude(plan, [segment])
+    steps = rest | {shapes(stretch.watch, segment.source, *s, amplitude)[0] for s in pairwise(rows)}
+    score, without, rough = stretch.scores([plan, rest, steps])
+    if rough < score - max(settings.PLAUSIBLE_NATS, settings.PLAUSIBLE_SHARE * (score - without)):
+        return plan
+    for index in range(len(peaks) + 1):
+        steps = fit_edge(stretch, steps, Edge(in_order(steps - rest)[index], is_stop=False))[0]
+        if len(steps - rest) != len(peaks) + 1:  # an edge took another segment's with it
+            break
+    return stretch.best(plan, [steps])
 
 
 def _with_other_steps(segment: Segment) -> list[Segment]:

@@ -14,7 +14,7 @@ from nisme_jax.persistent.attacks import (
     inserted,
 )
 from nisme_jax.persistent.edges import Edge, fit_edges, grown
-from nisme_jax.persistent.fitting import fit, shapes
+from nisme_jax.persistent.fitting import as_steps, fit, shapes
 from nisme_jax.persistent.odds import Verdict, judge
 from nisme_jax.persistent.rivals import rivals_of
 from nisme_jax.persistent.seeds import Seed
@@ -90,6 +90,8 @@ def improved(
         waiting = (waiting | moved) - set(event)
         may_change = move < _MOST_MOVES
         better = _simplified(stretch, plan, event) if may_change else plan
+        if better == plan and may_change:
+            better = as_steps(stretch, plan, max(event, key=lambda segment: segment.rows))
         if better == plan:
             rivals = rivals_of(stretch, plan, event)
             others = [r for r in rivals.all() if stretch.complete or not _adds_to(r, plan)]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nisme_jax.persistent import settings
-from nisme_jax.persistent.attacks import Plan, Segment, events_of, in_order, inserted
+from nisme_jax.persistent.attacks import DRIFT, Plan, Segment, events_of, in_order, inserted
 from nisme_jax.persistent.edges import Edge, fit_edge, fit_edges, grown
 from nisme_jax.persistent.fitting import fit, fit_shape, shapes
 from nisme_jax.persistent.stretch import Stretch
@@ -53,6 +53,7 @@ def rivals_of(stretch: Stretch, plan: Plan, event: Sequence[Segment]) -> Rivals:
         return Rivals(innocent, elsewhere, [])
     if partners := [s for other in events_of(rest) if _are_partners(event, other) for s in other]:
         elsewhere += _sets(stretch, rest - set(partners), [*event, *partners], amplitude, _PAIRED)
+    elsewhere += _integrals(stretch, rest, event, amplitude)
     elsewhere += _neighbours_extended(stretch, rest, first, stop, amplitude)
     with stretch.as_it_is():
         elsewhere += _best_fitted(stretch, plan, rest, elsewhere, amplitude)
@@ -89,6 +90,18 @@ def _sets(
     for one, other in combinations(ranks[:paired], 2):
         pairs = list(zip(choices[one], choices[other], strict=True))
         plans += [rest | set(pair) for pair in pairs[: 1 if rigid else 2]]
+    return plans
+
+
+def _integrals(stretch: Stretch, rest: Plan, event: Sequence[Segment], amplitude: float) -> list[Plan]:
+    """An offset on a speed looks like a drift of a position, which then stays where it got to."""
+    first, stop, end, watch = event[0].first, event[-1].stop, stretch.rows.stop, stretch.watch
+    busy = {s.source for s in (*rest, *stretch.fixed) if s.overlaps(first, end)} | {event[0].source}
+    plans, size = [], amplitude * (stop - first) ** 0.5
+    for source in stretch.suspects if stop - first >= settings.BRIEF_ROWS and stop < end else ():
+        if watch.fading[source] and watch.sources[source].kind == "sensor" and source not in busy:
+            drift = next(s for s in shapes(watch, source, first, stop, size) if s.model == DRIFT)
+            plans.append(rest | {drift, _steady(stretch, source, stop, end, size)})
     return plans
 
 
@@ -129,6 +142,8 @@ def _best_fitted(
     """The `rivals` nearest to `plan` that do not merely add to it, each fitted once."""
     score, without, *scores = stretch.scores([plan, rest, *rivals])
     reach = max(settings.PLAUSIBLE_NATS, settings.PLAUSIBLE_SHARE * (score - without))
+    if max(scores, default=score) > score + settings.PLAUSIBLE_NATS:
+        return []  # `plan` has lost already, and the winner is fitted in its turn
     fitted: dict[frozenset[int], Plan] = {}
     for index in np.argsort(-np.array(scores), kind="stable"):
         if scores[index] < max(score - reach, without) or len(fitted) == _FITTED:
@@ -137,11 +152,9 @@ def _best_fitted(
         new, old = (frozenset(s.source for s in part) for part in (rival - plan, plan - rival))
         if old <= new or any(known <= new for known in fitted):
             continue
-        for source in sorted(new):
-            segment = next(s for s in in_order(rival - plan) if s.source == source)
-            rival = fit_edges(stretch, *fit_shape(stretch, rival, segment, amplitude, 2))[0]
-            if not any(s.source == source for s in rival - plan):
-                break
+        for index in range(len(rival - plan)):
+            for segment in in_order(rival - plan)[index : index + 1]:
+                rival = fit_edges(stretch, *fit_shape(stretch, rival, segment, amplitude, 2))[0]
         fitted[new] = rival
     return list(fitted.values())
 

@@ -33,7 +33,7 @@ SUSPECTS = 12
 """The most sources that are weighed against each other in one stretch."""
 FEW_SOURCES, LOOK_ALIKE = 64, 0.25
 """In a plant with more sources, those whose scores correlate less than 0.25 are judged apart."""
-PLAUSIBLE_NATS = 30.0
+PLAUSIBLE_NATS = 15.0
 """A rival within this of the best, or within `PLAUSIBLE_SHARE` of its gain, is fitted in full."""
 PLAUSIBLE_SHARE = 0.15
 SUPPLE_NATS = 0.02

@@ -141,11 +141,14 @@ class Stretch:
         key = source, first, stop, segments[0].model.name
         if key not in self._amplitudes:
             rows = range(first, stop, 1 + (stop - first) // _SAMPLED_ROWS)
-            mean = self.bank.posterior(self._placed(plan) or [], rows).mean
-            level = mean[:, self.bank.rank + self.suspects.index(source)]
-            sigmas = self.watch.unit[source] / self.watch.null.sigma[source]
-            self._amplitudes[key] = float(sigmas * np.sqrt(np.nan_to_num(np.mean(level**2))))
+            self._amplitudes[key] = float(np.sqrt(np.mean(self.levels(plan, source, rows) ** 2)))
         return self._amplitudes[key]
+
+    def levels(self, plan: Plan, source: int, rows: range) -> np.ndarray:
+        """The smoothed signal of `source` on `rows`, in σ."""
+        mean = self.bank.posterior(self._placed(plan) or [], rows).mean
+        level = np.nan_to_num(mean[:, self.bank.rank + self.suspects.index(source)])
+        return level * self.watch.unit[source] / self.watch.null.sigma[source]
 
     def signals(self, plan: Plan) -> Signals:
         """The smoothed estimates under `plan`."""
