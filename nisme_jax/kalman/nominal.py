@@ -95,7 +95,10 @@ class Nominal:
         self._errors = _padded_errors(replace(problem, mismatch=Mismatch(problem.mismatch.states)))
         self.size = len(problem.model.states) + len(self._errors.rate)
         self.is_large = self.size**2 * (2 * self.size + m) >= LARGE
-        self.length, self.holds = _LARGE_BLOCK if self.is_large else _SMALL_BLOCK, hold and self.is_large
+        self.length, self.holds = (
+            _LARGE_BLOCK if self.is_large else _SMALL_BLOCK,
+            hold and self.is_large,
+        )
         self.count = -(-self.total // self.length)
         self._no_gaps = np.zeros((self.length, m, _MOST_GAPS))
         self._cache: OrderedDict[int, Block] = OrderedDict()

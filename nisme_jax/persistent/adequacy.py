@@ -5,7 +5,6 @@ misfits everywhere, or needs weak signals on several sources for a long time.
 """
 
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -26,6 +25,8 @@ _LEVELS, _OVERDISPERSED, _SIGMAS = 6, 0.4, 5.0
 """In windows of up to 32 rows, a variance may exceed 1 by 0.4, or by 5 standard errors."""
 _LASTING, _HALF, _MOSTLY = 0.1, 0.5, 0.8
 """Shares of the recording. Set on the battery, whose attacks last for 17% to 38% of it."""
+_WEAK = 3.5
+"""In σ, root mean square: what the battery's flaws reach, and its attacks exceed."""
 _OPENING = 32
 
 
@@ -41,25 +42,29 @@ def quiet_misfit(search: Search) -> float:
     return float(np.quantile(tests.max(1, initial=0), _QUIETEST) / chance)
 
 
-def hopeless_plans(search: Search) -> Callable[[Plan], bool]:
-    """A test of whether a plan speaks of a wrong model rather than of attacks.
+def is_swamped(plan: Plan, rows: int) -> bool:
+    """Whether two sources are on nearly throughout. That is a wrong model, and no attack."""
+    lengths = Counter[int]()
+    for segment in plan:
+        lengths[segment.source] += segment.rows
+    return sum(length >= settings.FILLS * rows for length in lengths.values()) > 1
 
-    It does if two sources are on nearly throughout. Weak signals that wander are how a lag, a load
-    or a wrong parameter shows, so in a model that was not tuned two of those are enough, or one
-    on most rows. (One on all rows is reported, as unsure.) A large plant's errors cannot be learnt.
+
+def wanders(search: Search) -> bool:
+    """Whether the plan holds weak, wandering signals: how a lag, a load or a wrong parameter shows.
+
+    Two lasting ones are enough, or one on most rows; one on all rows is reported, as unsure. A
+    tuned model allows for such errors already, and a large plant's cannot be learnt.
     """
-    naive = not search.problem.mismatch and not search.passes.nominal.is_large
-
-    def hopeless(plan: Plan) -> bool:
-        shares, wandering = np.zeros((2, len(search.watch.sources)))
-        for segment in plan:
-            weak = segment.spread.size <= search.watch.typical[segment.source]
-            shares[segment.source] += (share := segment.rows / search.total)
-            wandering[segment.source] += share * (naive and weak and segment.model.supple)
-        several = (shares >= settings.FILLS).sum() > 1 or (wandering >= _LASTING).sum() > 1
-        return bool(several or _HALF < wandering.max() < settings.FILLS)
-
-    return hopeless
+    if search.problem.mismatch or search.passes.nominal.is_large:
+        return False
+    shares = np.zeros(len(search.watch.sources))
+    for source, first, stop, model, _ in search.found.plan:
+        signal = search.found.signals[first:stop, source] / search.watch.null.sigma[source]
+        shares[source] += (
+            (model.supple and np.mean(signal**2) < _WEAK**2) * (stop - first) / search.total
+        )
+    return bool((shares >= _LASTING).sum() > 1 or _HALF < shares.max() < settings.FILLS)
 
 
 def overdispersion(search: Search) -> float:

@@ -84,7 +84,7 @@ def _unnamed(search: Search, event: Sequence[Segment], odds: Odds) -> Unnamed | 
     where = f"the {watch.sources[source].kind} {names[0]}"
     signal = search.found.signals[first:stop, source]
     if not odds.side_known and stop - first < settings.FILLS * search.total:
-        edge = stop if first == 0 else first
+        edge = stop if stop < search.total else first
         note = (
             f"There is a jump on {where}. The data cannot tell on which side of it that was wrong."
         )

@@ -95,7 +95,10 @@ def improved(
         if better == plan:
             rivals = rivals_of(stretch, plan, event)
             others = [r for r in rivals.all() if stretch.complete or not _adds_to(r, plan)]
-            better = stretch.best(plan, others if may_change else [])
+            # Of two sides that fit alike, the states follow the one on which the attack ends.
+            lean = settings.SIDE_NATS * (1 if event[-1].stop < stretch.total else -1)
+            costs = [lean * (rival in rivals.mirrored) for rival in others]
+            better = stretch.best(plan, others, costs) if may_change else plan
             verdicts[event[0]] = judge(stretch, plan, event, rivals)
         changed = better ^ plan
         waiting |= {s for s in better if any(s.overlaps(c.first - 1, c.stop + 1) for c in changed)}

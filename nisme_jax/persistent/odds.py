@@ -76,4 +76,5 @@ def judge(stretch: Stretch, plan: Plan, event: Sequence[Segment], rivals: Rivals
     )
     acquitting = [rival for rival in rivals.all() if source not in blamed(rival)]
     scores = against_plan(acquitting)
-    return Verdict(odds, acquitting[int(scores.argmax())], float(np.exp(scores.max() - total)))
+    chance = float(np.exp(scores.max() - total)) if odds.side_known else 0.5
+    return Verdict(odds, acquitting[int(scores.argmax())], chance)

@@ -93,7 +93,9 @@ def _sets(
     return plans
 
 
-def _integrals(stretch: Stretch, rest: Plan, event: Sequence[Segment], amplitude: float) -> list[Plan]:
+def _integrals(
+    stretch: Stretch, rest: Plan, event: Sequence[Segment], amplitude: float
+) -> list[Plan]:
     """An offset on a speed looks like a drift of a position, which then stays where it got to."""
     first, stop, end, watch = event[0].first, event[-1].stop, stretch.rows.stop, stretch.watch
     busy = {s.source for s in (*rest, *stretch.fixed) if s.overlaps(first, end)} | {event[0].source}
@@ -162,17 +164,18 @@ def _best_fitted(
 def _mirrored(
     stretch: Stretch, plan: Plan, event: Sequence[Segment], amplitude: float
 ) -> list[Plan]:
-    """If only edges show, an attack with one edge in the recording may lie on its other side."""
+    """If only edges show, an attack with just one sharp edge may lie on its other side."""
     source, first, stop = event[0].source, event[0].first, event[-1].stop
-    if not stretch.watch.fading[source] or (first == 0) == (stop == stretch.total):
+    ends = stop < stretch.total
+    if not stretch.watch.fading[source] or (first == 0 or event[0].model == DRIFT) != ends:
         return []
-    low, high = (stop, stop + _STUB) if first == 0 else (first - _STUB, first)
+    low, high = (stop, stop + _STUB) if ends else (first - _STUB, first)
     low, high = max(low, stretch.rows.start), min(high, stretch.rows.stop)
     stub = _steady(stretch, source, low, high, amplitude)
     mirror = inserted(plan - set(event), [stub])
     if stub.rows <= 0 or not np.isfinite(stretch.score(mirror)):
         return []
-    return [fit(stretch, *fit_edge(stretch, mirror, Edge(stub, is_stop=first == 0)))[0]]
+    return [fit(stretch, *fit_edge(stretch, mirror, Edge(stub, is_stop=ends)))[0]]
 
 
 def _steady(stretch: Stretch, source: int, first: int, stop: int, amplitude: float) -> Segment:

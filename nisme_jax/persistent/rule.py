@@ -6,6 +6,7 @@ the model's errors are fitted to the recording itself and the search starts agai
 
 from collections.abc import Generator, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -74,7 +75,7 @@ class PersistentRule:
             attempt,
         )
         if not attempt.last:
-            self._search.hopeless = adequacy.hopeless_plans(self._search)
+            self._search.hopeless = partial(adequacy.is_swamped, rows=len(self.recording))
         self._misfit = adequacy.quiet_misfit(self._search)
 
     def _searched(self, progress: Progress) -> Generator[Part, None, bool]:
@@ -84,7 +85,9 @@ class PersistentRule:
             rounds, at = agenda.rounds, (agenda.seeds or agenda.doubtful)[0].first
             progress(f"Searching, round {rounds}", at, search.total)
             search.step()
-            if search.hopeless(search.found.plan):
+            if search.hopeless(search.found.plan) or (
+                not self._attempt.last and adequacy.wanders(search)
+            ):
                 return False
             if agenda.rounds > rounds and not self._attempt.last:
                 before, self._misfit = self._misfit, adequacy.quiet_misfit(search)

@@ -1,0 +1,194 @@
+"""Verdicts on models that are a little wrong, with data from simulators apart from the product's."""
+
+from copy import deepcopy
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import nisme_jax as nisme
+from benchmarks.battery import make_run, score, tuning_run
+from nisme_jax import Channel, Initial, Model, Noise, Problem, Trace, estimate
+from nisme_jax.estimate import estimate_in_parts
+from nisme_jax.results.verdict import join
+
+ROWS = 1200
+STEP, WANDER, NOISE = np.array([[1, 0.1], [0, 0.99]]), np.array([0.1, 1e-4]), np.array([0.25, 0.01])
+CART = Problem(
+    Model.linear(
+        A=STEP, C=np.eye(2), time="discrete", states=["position", "speed"], outputs=["gps", "wheel"]
+    ),
+    Noise(WANDER, NOISE),
+    Initial(0.0, 1.0),
+    [Channel(sensor="gps"), Channel(sensor="wheel")],
+)
+
+
+def drive(seed=0, start=0.0):
+    """The cart's states, and its honest readings. Only the edges of an offset on `gps` show."""
+    random, states = np.random.default_rng(seed), [np.array([start, 0.0])]
+    for _ in range(ROWS - 1):
+        states.append(STEP @ states[-1] + random.normal(size=2) * WANDER**0.5)
+    return np.array(states), states + random.normal(size=(ROWS, 2)) * NOISE**0.5
+
+
+def judged(outputs, problem=CART):
+    return estimate(problem, Trace(time=np.arange(len(outputs)), outputs=outputs))
+
+
+def stretches(findings):
+    return [(one.name, one.first_row, one.last_row) for one in findings]
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_offsets_of_which_only_the_edges_show_are_paired_rightly(seed):
+    states, outputs = drive(seed)
+    spans = [(100, 250, 8), (350, 500, -12), (600, 750, 12), (900, 1050, 30)]
+    for first, stop, size in spans:
+        outputs[first:stop, 0] += size
+    result = judged(outputs)
+    assert stretches(result.summary.events) == [("gps", a, b - 1) for a, b, _ in spans]
+    errors = (result.estimates.state - states) / result.estimates.state_sd
+    assert 0.88 < (np.abs(errors) < 1.96).mean() < 0.99 and not result.summary.anomalies
+
+
+def test_a_slow_drag_that_is_released_does_not_accuse_the_recovered_sensor():
+    states, outputs = drive()
+    outputs[200:500, 0] += np.linspace(0, 15, 300)
+    result = judged(outputs)
+    ends = [one.last_row for one in (*result.summary.events, *result.summary.anomalies)]
+    assert len(ends) == 1 and abs(ends[0] - 499) <= 1
+    assert not result.estimates.active[500:].any()
+    assert (np.abs(result.estimates.state - states) < 3 * result.estimates.state_sd)[
+        520:
+    ].mean() > 0.95
+
+
+def test_a_jump_that_could_have_either_side_names_no_side():
+    problem = replace(CART, initial=Initial(0.0, [1e6, 1.0]))
+    outputs = drive()[1]
+    outputs[600:, 0] += 20
+    summary = judged(outputs, problem).summary
+    (jump,) = summary.anomalies
+    assert not summary.events and jump.suspects[0] == "gps" and "which side" in jump.note
+    assert jump.first_row <= 600 <= jump.last_row
+
+
+@pytest.mark.parametrize("covariance", [1.0, 0.0])
+def test_a_wrong_start_is_no_attack(covariance):
+    summary = judged(drive(start=30.0)[1], replace(CART, initial=Initial(0.0, covariance))).summary
+    assert not summary.events and not summary.anomalies and "initial.mean" in summary.notes[0]
+
+
+def test_an_early_outlier_is_no_wrong_start():
+    outputs = drive()[1]
+    outputs[5, 1] += 50
+    summary = judged(outputs).summary
+    assert not (summary.events or summary.anomalies or summary.notes)
+
+
+def test_an_offset_throughout_may_be_calibration():
+    outputs = drive()[1] + [0, 0.5]
+    summary = judged(outputs).summary
+    assert all(event.probability <= 0.5 for event in summary.events)
+    assert "calibration" in " ".join(summary.notes)
+
+
+def test_what_falls_below_min_size_is_listed_apart():
+    problem = replace(CART, channels=[Channel(sensor="gps"), Channel(sensor="wheel", min_size=1.0)])
+    outputs = drive()[1]
+    outputs[200:400, 1] += 0.6
+    outputs[700:900, 1] += 2.0
+    result = judged(outputs, problem)
+    assert stretches(result.summary.below_min_size) == [("wheel", 200, 399)]
+    assert stretches(result.summary.events) == [("wheel", 700, 899)]
+    assert result.estimates.active.sum() == 200
+
+
+def test_a_freeze_within_an_offset_keeps_the_offset():
+    outputs = drive()[1]
+    outputs[100:500, 1] += 2.0
+    outputs[300:330, 1] = outputs[299, 1]
+    active = judged(outputs).estimates.active
+    assert np.flatnonzero(active[:, 1]).tolist() == list(range(100, 500)) and not active[:, 0].any()
+
+
+def test_a_plant_at_rest_is_not_frozen():
+    quiet = replace(CART, noise=Noise([1e-8, 1e-8], NOISE))
+    outputs = np.random.default_rng(0).normal(size=(ROWS, 2)) * NOISE**0.5
+    outputs[400:800, 1] = 0.0
+    summary = judged(outputs, quiet).summary
+    assert not summary.events and not summary.anomalies
+
+
+def test_a_model_that_is_undefined_where_the_plant_goes_is_refused():
+    model = Model(
+        dynamics=lambda x, u, s, t, p: x - 0.02 * jnp.sqrt(x),
+        measurement=lambda x, u, s, t, p: x,
+        time="discrete",
+        states=["level"],
+        outputs=["gauge"],
+    )
+    level = np.clip(1 - 0.01 * np.arange(300), 0, None) ** 2
+    outputs = level + 0.02 * np.random.default_rng(0).normal(size=300)
+    with pytest.raises(
+        nisme.InputError, match=r"NaN or infinity .* first at time \d+\. Keep roots"
+    ):
+        judged(outputs[:, None], Problem(model, Noise(1e-5, 4e-4), Initial(1.0, 0.01)))
+
+
+def test_a_run_goes_on_from_each_of_its_checkpoints_to_the_same_result():
+    outputs = drive()[1]
+    outputs[100:300, 0] += 12
+    outputs[600:900, 1] += np.sin(np.arange(300) / 20) + 1.5
+    trace, saved, whole = Trace(time=np.arange(ROWS), outputs=outputs), [], []
+    for part in estimate_in_parts(CART, trace):
+        saved += [deepcopy(part.checkpoint())] if part.checkpoint and part.estimates is None else []
+        whole.append(part)
+    assert len(saved) > 1 and len(whole[-1].summary.events) == 2
+    for arrays in saved:
+        parts = list(estimate_in_parts(CART, trace, resume=arrays))
+        assert parts[-1].summary == whole[-1].summary
+        rows = [join([p.estimates for p in run if p.estimates]) for run in (parts, whole)]
+        np.testing.assert_array_equal(rows[0].state_sd, rows[1].state_sd)
+
+
+# A slice of the battery. Its plants share compiled programs, so one serves for many runs.
+
+
+@pytest.mark.parametrize(
+    "attack", ["clean", "offset", "frozen", "replayed", "noisy", "weak", "pair", "staggered"]
+)
+def test_attacks_on_an_exact_model_are_named(attack):
+    run = make_run("tank", attack, "exact", 0)
+    found = score(run, estimate(run.problem, run.trace))
+    assert found["exact"] > 0.97 and not found["false_events"] and not found["anomalies"]
+    assert all(probability > 0.99 for probability in found["attacks"])
+    assert 0.88 < found["coverage"] < 0.99
+
+
+def test_health_is_judged_with_and_without_the_events():
+    run = make_run("tank", "offset", "exact", 0)
+    summary = estimate(run.problem, run.trace).summary
+    assert summary.health.fits and summary.health.unexplained < 0.01
+    assert summary.health_without_events.unexplained > 10 * summary.health.unexplained
+
+
+@pytest.mark.parametrize("attack", ["offset", "actuator_offset"])
+def test_an_unlisted_cause_is_an_anomaly_and_no_listed_channel_is_blamed(attack):
+    run = make_run("tank", attack, "exact", 1).unlisted()
+    found = score(run, estimate(run.problem, run.trace))
+    assert found["suspected"] and not found["events"]
+
+
+def test_a_worn_plant_accuses_nothing_untuned_and_is_judged_rightly_once_tuned():
+    clean, attacked = (make_run("tank", attack, "params_2", 0) for attack in ("clean", "offset"))
+    summary = estimate(clean.problem, clean.trace).summary
+    assert not summary.events and "does not describe" in " ".join(summary.notes)
+
+    tuned = nisme.tune(clean.problem, tuning_run("tank", "params_2").trace).problem
+    assert tuned.mismatch.states and tuned.model.states == clean.problem.model.states
+    for run in (clean, attacked):
+        found = score(run, estimate(tuned, run.trace))
+        assert found["exact"] > 0.99 and not found["false_events"] and not found["anomalies"]
