@@ -68,7 +68,7 @@ def fresh_block(
     rows: Row,
     signals: Array,
     volatility: Float[Array, "rows"],
-    tangents: tuple[Tangent, Tangent] | None,
+    tangents: tuple[Tangent, Tangent],
 ) -> tuple[Belief, tuple[Tangent, Tangent], Gains, Steps]:
     """Filter with each row's own gains.
 
@@ -106,8 +106,8 @@ def fresh_block(
         return (after, (last_output, last_motion)), (gains, steps)
 
     given = row_at(rows, slice(-1)), row_at(rows, slice(1, None)), signals, volatility
-    (belief, tangents), (gains, steps) = jax.lax.scan(step, (belief, tangents), given)
-    return belief, tangents, gains, steps
+    carry, tables = jax.lax.scan(step, (belief, tangents), given)
+    return *carry, *tables
 
 
 def no_tangents(plant: Problem, row: Row, signal: Array) -> tuple[Tangent, Tangent]:

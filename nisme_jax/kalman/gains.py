@@ -108,7 +108,7 @@ def update(P: Array, output: Linear, errors: ErrorModel, present: Bool[Array, "m
     W = invert_lower(lower) * present
     K = mm(W, CP).T
     gain = mm(K, W)
-    keep = np.eye(len(P)) - mm(gain, C)
+    keep = jnp.eye(len(P)) - mm(gain, C)
     covariance = mm(mm(keep, P), keep.T) + mm(mm(gain, R), gain.T)
     return Update(mm(W, C), mm(W, output.attack), W, K, log_det(lower), covariance)
 

@@ -26,9 +26,8 @@ from nisme_jax.kalman.blocks import (
     settled_gains,
 )
 from nisme_jax.kalman.gains import Gains
-from nisme_jax.model.mismatch import ErrorModel, Mismatch, error_model
-from nisme_jax.model.noise import variances_of
-from nisme_jax.model.problem import Problem
+from nisme_jax.model.mismatch import ErrorModel, Mismatch
+from nisme_jax.model.problem import Problem, errors_of
 from nisme_jax.model.sources import sources_of, with_every_source
 from nisme_jax.model.trace import Recording, Row, read_rows, row_at
 
@@ -142,7 +141,7 @@ class Nominal:
     def _first_start(self) -> _Start:
         mean, covariance = self.problem.initial
         padded = np.pad(np.asarray(mean, float), (0, len(self._errors.rate)))
-        belief = Belief(padded, _start(covariance, self._errors))
+        belief = Belief(jnp.asarray(padded), _start(covariance, self._errors))
         row = row_at(read_rows(self.recording, 1, 1), 0)
         return _Start(belief, no_tangents(self._plant, row, self.signals[0]))
 
@@ -204,16 +203,16 @@ class Nominal:
             gains, covariance, settled = jax.device_get(settled_gains(*given))
             if not settled:
                 return None
-        gaps = _gap_bases(gains.W[0], missing) if missing.any() else self._no_gaps
-        given = self._plant, self._errors, start.belief.mean, rows, signals, gains, gaps
-        mean, steps = jax.device_get(held_block(*given))
+        gaps = _gap_bases(np.asarray(gains.W[0]), missing) if missing.any() else self._no_gaps
+        held = held_block(self._plant, self._errors, start.belief.mean, rows, signals, gains, gaps)
+        mean, steps = jax.device_get(held)
         if steps.undefined.any():
             return None
         block = Block(first, gains, gaps, steps)
         return _Start(Belief(mean, covariance), start.tangents, gains), block
 
     def _still_suit(
-        self, gains: Gains, first: int, mean: np.ndarray, row: Row, present: np.ndarray
+        self, gains: Gains, first: int, mean: jax.Array, row: Row, present: np.ndarray
     ) -> bool:
         if first // self.length % _LONGEST_HOLD == 0 or (gains.W[0].any(1) != present).any():
             return False
@@ -236,9 +235,7 @@ _start = jax.jit(augmented_start)
 
 @jax.jit
 def _padded_errors(problem: Problem) -> ErrorModel:
-    model, variances = problem.model, variances_of(problem.noise.measurement)
-    variances = jnp.ones(len(model.outputs)) if model.measurement_noises else variances
-    disturbance, offset, rate, white = error_model(model, problem.mismatch.states, variances)
+    disturbance, offset, rate, white = errors_of(problem)
     extra = (0, -len(rate) % _ERROR_STATES_AT_ONCE)
     disturbance, offset = (jnp.pad(table, ((0, 0), extra)) for table in (disturbance, offset))
     return ErrorModel(disturbance, offset, jnp.pad(rate, extra), white)

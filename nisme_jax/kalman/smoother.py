@@ -116,7 +116,8 @@ def _adjoint(gains: Gains, gaps: Array, white: Array, r: Array) -> tuple[Array, 
         return before, (white, r, before[:, 0])
 
     given = None if held else gains, gaps, white
-    r, (white, later, own) = jax.lax.scan(step, r, given, reverse=True)
+    r, tables = jax.lax.scan(step, r, given, reverse=True)
+    white, later, own = tables
     if held:
         scores = jnp.einsum("ms,kmd->ksd", gains.H[0], white)
         return r, scores + jnp.einsum("qs,kqd->ksd", gains.G[0], later), mm(own, gains.P[0])

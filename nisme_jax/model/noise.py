@@ -38,6 +38,11 @@ def variances_of(covariance: Any) -> Any:
     return covariance if covariance.ndim == 1 else covariance.diagonal()
 
 
+def plus_variances(covariance: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """A covariance with `variances` added to its diagonal, stored as it was."""
+    return covariance + (variances if covariance.ndim == 1 else np.diag(variances))
+
+
 def checked_covariance(key: str, given: Any, size: int, *, definite: bool = False) -> Any:
     """`given` as a diagonal or a matrix of `size`. A traced value has only its shape checked."""
     traced = isinstance(given, jax.core.Tracer)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from nisme_jax.errors import InputError
 from nisme_jax.model.channels import Channel, wire
 from nisme_jax.model.integrate import advance_linear, advance_nonlinear, substeps
-from nisme_jax.model.mismatch import Mismatch, check_mismatch
+from nisme_jax.model.mismatch import ErrorModel, Mismatch, check_mismatch, error_model
 from nisme_jax.model.noise import Initial, Noise, checked_covariance, variances_of
 from nisme_jax.model.plant import Model, as_floats, unchecked
 from nisme_jax.model.trace import Row
@@ -79,6 +79,14 @@ def require_problem(given: Any) -> None:
 def target_names(problem: Problem) -> tuple[str, ...]:
     """The names of all that can be attacked: the channels, then the switches."""
     return (*(channel.name for channel in problem.channels), *problem.model.switches)
+
+
+def errors_of(problem: Problem) -> ErrorModel:
+    """The problem's error states as arrays."""
+    model, variances = problem.model, variances_of(jnp.asarray(problem.noise.measurement))
+    if model.measurement_noises:  # there is no colour to read them
+        variances = jnp.ones(len(model.outputs))
+    return error_model(model, problem.mismatch.states, variances)
 
 
 def advance(

@@ -89,3 +89,8 @@ def read_rows(recording: Recording, start: int = 0, count: int | None = None) ->
 def row_at(rows: Row, index: Any) -> Row:
     """One row, or a slice, of stacked rows."""
     return Row(*(column[index] for column in rows))
+
+
+def runs_of(flags: np.ndarray) -> np.ndarray:
+    """The (first, stop) of each run of True, with shape (runs, 2)."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from nisme_jax.kalman.nominal import Nominal
-from nisme_jax.model.noise import variances_of
+from nisme_jax.model.noise import plus_variances, variances_of
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Recording
 from nisme_jax.persistent import settings
@@ -97,8 +97,7 @@ def with_wider_start(problem: Problem, recording: Recording) -> Problem | None:
     stepped = given.block(0).gains.P[1].diagonal()[: len(problem.model.states)]
     covariance = np.asarray(problem.initial.covariance)
     extra = excess * np.maximum(variances_of(covariance), stepped)
-    wide = covariance + (extra if covariance.ndim == 1 else np.diag(extra))
-    initial = problem.initial._replace(covariance=wide)
+    initial = problem.initial._replace(covariance=plus_variances(covariance, extra))
     wider = replace(problem, initial=initial)
     gain = Nominal(wider, opening).log_likelihood() - given.log_likelihood()
     return wider if gain > settings.WRONG_START_NATS else None

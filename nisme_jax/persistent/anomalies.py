@@ -3,9 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from nisme_jax.kalman.scan import threshold
+from nisme_jax.model.trace import runs_of
 from nisme_jax.persistent.search import Search
 from nisme_jax.persistent.seeds import find_seeds
 
@@ -39,8 +38,7 @@ def left_over(search: Search) -> Iterator[Unnamed]:
 def violent_spells(search: Search) -> Iterator[Unnamed]:
     """Where the filter had to take all noise to be far stronger than usual."""
     volatility, outputs = search.passes.nominal.volatility, tuple(search.problem.model.outputs)
-    edges = np.flatnonzero(np.diff(volatility > 1, prepend=False, append=False)).reshape(-1, 2)
-    for first, stop in edges.tolist():
+    for first, stop in runs_of(volatility > 1).tolist():
         if (factor := volatility[first:stop].max()) >= _VIOLENT:
             note = f"Every sensor is up to {factor**0.5:.0f} times as noisy as usual."
             yield Unnamed(first, stop, outputs, note)

@@ -7,6 +7,7 @@ import numpy as np
 
 from nisme_jax.model.options import Options
 from nisme_jax.model.problem import Problem, target_names
+from nisme_jax.model.trace import runs_of
 from nisme_jax.persistent import anomalies, freezes, settings
 from nisme_jax.persistent.anomalies import Unnamed
 from nisme_jax.persistent.attacks import Segment, events_of
@@ -157,8 +158,7 @@ def _keep_within_limits(found: Findings, problem: Problem, options: Options) -> 
             note = f"{name} looks attacked too, but bank.max_attacked or bank.modes rules that out."
             found.anomalies.append(Unnamed(attack.first, attack.stop, (name,), note))
             continue
-        edges = attack.first + np.flatnonzero(np.diff(allowed, prepend=False, append=False))
-        kept += [attack.on(*rows) for rows in edges.reshape(-1, 2).tolist()]
+        kept += [attack.on(*rows) for rows in (attack.first + runs_of(allowed)).tolist()]
     found.attacks[:] = kept
 
 

@@ -118,7 +118,7 @@ def information_history(state: Backward, rows: Rows, table: Array) -> tuple[Back
         q, r = len(state.eta), len(step.F)
         for index in range(r, q):
             state = _through_noise(state, index, step.noise[index, 0])
-        eta, omega, c = state
+        eta, omega, c = map(jnp.asarray, state)
         shift, sensing = step.shift[:, 0], step.sensing[:, :, 0]
         pulled = mm(omega, shift)
         M = _move(step, jnp.eye(q)[:, :, None])[:, :, 0]
@@ -134,23 +134,24 @@ def information_history(state: Backward, rows: Rows, table: Array) -> tuple[Back
 
 
 def _step_of(row: Rows, table: Float[Array, "fields slots lanes"]) -> _Step:
+    F, G, C, H, white, drift, commands, span = map(jnp.asarray, row)
     loading, transition = Loading(*table[LOADING]), Transition(*table[TRANSITION])
     columns = jnp.concatenate([loading.column] * 2).astype(jnp.int32)
     take = partial(jnp.take, indices=columns, axis=-1, mode="clip")
-    command = take(row.command)[: len(table[0])]
+    command = take(commands)[: len(table[0])]
     loads = jnp.concatenate([loading.on, loading.white + loading.gain * command])
     keep = jnp.concatenate([transition.keep_a, transition.keep_b])
     variances = jnp.concatenate([transition.variance_a, transition.variance_b])
-    r, lanes = len(row.F), table.shape[-1]
+    r, lanes = len(F), table.shape[-1]
     return _Step(
-        F=row.F,
-        push=take(row.G) * loads,
+        F=F,
+        push=take(G) * loads,
         keep=keep,
-        trend=transition.trend * row.span,
-        shift=jnp.concatenate([_each(row.drift, lanes), transition.mean, 0 * transition.mean]),
-        noise=jnp.pad(variances * jnp.where(keep > 0, row.span, 1), ((r, 0), (0, 0))),
-        sensing=jnp.concatenate([_each(row.C, lanes), take(row.H) * loads], 1),
-        white=row.white,
+        trend=transition.trend * span,
+        shift=jnp.concatenate([_each(drift, lanes), transition.mean, 0 * transition.mean]),
+        noise=jnp.pad(variances * jnp.where(keep > 0, span, 1), ((r, 0), (0, 0))),
+        sensing=jnp.concatenate([_each(C, lanes), take(H) * loads], 1),
+        white=white,
     )
 
 

@@ -119,4 +119,4 @@ def _projected(
         for table in (moving, shown, state_bias)
     )
     (F, G), (C, H) = np.split(moving, [r], 2), np.split(shown, [r], 2)
-    return Reduced(F, G, C, H, block.steps.white @ outputs, state_bias)
+    return Reduced(F, G, C, H, np.asarray(block.steps.white) @ outputs, state_bias)

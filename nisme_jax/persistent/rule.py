@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from nisme_jax.kalman.nominal import Nominal
-from nisme_jax.model.noise import variances_of
+from nisme_jax.model.noise import plus_variances, variances_of
 from nisme_jax.model.options import Options
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Recording
@@ -125,5 +125,5 @@ def _no_quieter(refitted: Problem, stated: Problem) -> Problem:
     """`refitted` with the stated process noise at least. Its quiet rows may not stand for all."""
     given, fitted = (np.asarray(problem.noise.process) for problem in (stated, refitted))
     lacking = (variances_of(given) - variances_of(fitted)).clip(0)
-    process = fitted + (lacking if fitted.ndim == 1 else np.diag(lacking))
+    process = plus_variances(fitted, lacking)
     return replace(refitted, noise=refitted.noise._replace(process=process))

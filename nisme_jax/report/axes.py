@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nisme_jax.errors import InputError
+from nisme_jax.model.trace import runs_of
 from nisme_jax.report.digest import Digest
 
 
@@ -35,8 +36,7 @@ class TimeAxis:
 
     def spans(self, chosen: np.ndarray) -> np.ndarray:
         """The (start, end) of each run of chosen bins."""
-        changes = np.flatnonzero(np.diff(chosen, prepend=False, append=False))
-        return self.edges[changes].reshape(-1, 2)
+        return self.edges[runs_of(chosen)]
 
     def stretches(self, low: np.ndarray, high: np.ndarray) -> list[np.ndarray]:
         """The bins with a value, split where values are missing for over 1% of the axis."""

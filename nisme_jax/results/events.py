@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from nisme_jax.model.trace import runs_of
 from nisme_jax.results.verdict import Estimates, Event
 
 _TARGET, _FIRST, _LAST, _START, _END, _SUM, _KNOWN, _PEAK, _PROBABILITY = range(9)
@@ -20,8 +21,7 @@ def add_stretches(table: np.ndarray, first_row: int, estimates: Estimates) -> np
     for target in np.flatnonzero(estimates.active.any(0)):
         is_channel = target < estimates.attack.shape[1]
         sizes = estimates.attack[:, target] if is_channel else np.ones(len(estimates.time))
-        edges = np.flatnonzero(np.diff(estimates.active[:, target], prepend=False, append=False))
-        for first, stop in edges.reshape(-1, 2):
+        for first, stop in runs_of(estimates.active[:, target]):
             known = sizes[first:stop][~np.isnan(sizes[first:stop])]
             stretch = np.array(
                 [

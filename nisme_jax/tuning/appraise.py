@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nisme_jax.model.trace import Trace
+from nisme_jax.model.trace import Trace, runs_of
 from nisme_jax.tuning.fit import Fitter, Optimum
 from nisme_jax.tuning.free import MISMATCH, Free, derivatives
 from nisme_jax.tuning.result import Fitted, Innovations, Tuned, check_innovations, some
@@ -151,7 +151,7 @@ def _set_aside(traces: Sequence[Trace], kept: np.ndarray) -> str:
     spans, done = [], 0
     for number, trace in enumerate(traces, 1):
         aside = ~kept[done : (done := done + len(trace) - 1)]
-        edges = np.flatnonzero(np.diff(aside, prepend=False, append=False)).reshape(-1, 2)
+        edges = runs_of(aside)
         place = f" of trace {number}" if len(traces) > 1 else ""
         spans += [f"{trace.time[a + 1]:.10g} to {trace.time[b]:.10g} s{place}" for a, b in edges]
     return (

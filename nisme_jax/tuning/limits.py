@@ -17,7 +17,7 @@ from nisme_jax.model.mismatch import Limits
 from nisme_jax.model.noise import Initial
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.sources import sources_of
-from nisme_jax.model.trace import Trace
+from nisme_jax.model.trace import Trace, runs_of
 
 _FEWEST_ROWS, _SETTLING_ROWS = 32, 8
 _DIFFUSE = 1e4
@@ -55,7 +55,7 @@ def with_limits(problem: Problem, traces: Sequence[Trace], used: Sequence[np.nda
 
 def _pieces(problem: Problem, trace: Trace, used: np.ndarray) -> Iterator[tuple[Problem, Trace]]:
     """Each run of used rows, with a start that owes nothing to the rows before it."""
-    edges = np.flatnonzero(np.diff(used, prepend=False, append=False)).reshape(-1, 2)
+    edges = runs_of(used)
     whole = smooth(Nominal(problem, trace).run()) if edges[:, 0].any() else None
     for first, stop in edges[np.diff(edges)[:, 0] >= _FEWEST_ROWS].tolist():
         start = problem.initial

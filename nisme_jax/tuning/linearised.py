@@ -9,15 +9,13 @@ from copy import copy
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from nisme_jax.backend.compiling import program
-from nisme_jax.model.mismatch import ErrorModel, ErrorState, Mismatch, error_model
-from nisme_jax.model.noise import variances_of
+from nisme_jax.model.mismatch import ErrorModel, ErrorState, Mismatch
 from nisme_jax.model.plant import unchecked
-from nisme_jax.model.problem import Problem
+from nisme_jax.model.problem import Problem, errors_of
 from nisme_jax.model.trace import Row, Trace, read_rows, row_at
 from nisme_jax.tuning.free import MISMATCH, PARAMS, Values, with_values
 from nisme_jax.tuning.likelihood import Filtered, Schedule, Smoothed, Table, backward, forward
@@ -249,11 +247,7 @@ def _of_plant(values: Values) -> Values:
 
 
 def _errors(values: Values, problem: Problem) -> ErrorModel:
-    problem = with_values(problem, values)
-    variances = variances_of(jnp.asarray(problem.noise.measurement))
-    if problem.model.measurement_noises:  # there is no colour to read them
-        variances = jnp.ones(len(problem.model.outputs))
-    return error_model(problem.model, problem.mismatch.states, variances)
+    return errors_of(with_values(problem, values))
 
 
 @program

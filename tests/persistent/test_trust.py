@@ -1,4 +1,4 @@
-"""Verdicts on models that are a little wrong, with data from simulators apart from the product's."""
+"""Verdicts that can be trusted, on data from simulators apart from the product's."""
 
 from copy import deepcopy
 from dataclasses import replace
