@@ -57,6 +57,8 @@ def rivals_of(stretch: Stretch, plan: Plan, event: Sequence[Segment]) -> Rivals:
     elsewhere += _neighbours_extended(stretch, rest, first, stop, amplitude)
     with stretch.as_it_is():
         elsewhere += _best_fitted(stretch, plan, rest, elsewhere, amplitude)
+        if stretch.watch.sources[event[0].source].kind == "state":
+            elsewhere += _on_its_sensor(stretch, rest, event, amplitude)
     return Rivals(innocent, elsewhere, _mirrored(stretch, plan, event, amplitude))
 
 
@@ -91,6 +93,24 @@ def _sets(
         pairs = list(zip(choices[one], choices[other], strict=True))
         plans += [rest | set(pair) for pair in pairs[: 1 if rigid else 2]]
     return plans
+
+
+def _on_its_sensor(
+    stretch: Stretch, rest: Plan, event: Sequence[Segment], amplitude: float
+) -> list[Plan]:
+    """A push on a state looks like the rate of a signal on the sensor most like it.
+
+    That signal has another shape and other edges, so it shows its worth only once it is fitted.
+    """
+    watch, first, stop = stretch.watch, event[0].first, event[-1].stop
+    busy = {s.source for s in (*rest, *stretch.fixed) if s.overlaps(first, stop)}
+    sensors = [s for s in stretch.suspects if watch.sources[s].kind == "sensor" and s not in busy]
+    if not sensors or stop - first < settings.BRIEF_ROWS:
+        return []
+    sensor = max(sensors, key=lambda source: watch.null.likeness[event[0].source, source])
+    ladder = shapes(watch, sensor, first, stop, amplitude * (stop - first) ** 0.25)
+    walk = [segment for segment in ladder if segment.spread.walk][1]
+    return [fit(stretch, *fit_edges(stretch, rest | {walk}, walk))[0]]
 
 
 def _integrals(

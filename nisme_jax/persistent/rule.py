@@ -81,6 +81,8 @@ class PersistentRule:
     def _searched(self, progress: Progress) -> Generator[Part, None, bool]:
         """Run the search. Returns False if it was given up."""
         search, agenda = self._search, self._search.agenda
+        if not (search.settled or self._attempt.last) and adequacy.is_coloured(search):
+            return False
         while not search.settled:
             rounds, at = agenda.rounds, (agenda.seeds or agenda.doubtful)[0].first
             progress(f"Searching, round {rounds}", at, search.total)

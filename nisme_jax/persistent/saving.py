@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nisme_jax.model.mismatch import ErrorState
+from nisme_jax.model.mismatch import ErrorState, Limits, Mismatch
 from nisme_jax.model.noise import Noise
 from nisme_jax.model.problem import Problem
 from nisme_jax.persistent.attacks import MODELS, Plan, Segment, Spread, in_order
@@ -56,6 +56,7 @@ def save(search: Search, attempt: Attempt, misfit: float, written: int) -> Saved
         "attempt": attempt,
         "misfit": misfit,
         "errors": [astuple(error) for error in problem.mismatch.states],
+        "limits": astuple(problem.mismatch.limits),
         "agenda": asdict(search.agenda),
         "plan": _plain(found.plan),
         "odds": [(_plain([s]), found.odds[s]) for s in in_order(found.plan) if s in found.odds],
@@ -83,10 +84,12 @@ def terms_of(saved: Saved) -> tuple[Attempt, float]:
 
 
 def with_saved_errors(problem: Problem, saved: Saved) -> Problem:
-    """`problem` with the noise and the error states of the saved search."""
-    states = tuple(ErrorState(*error) for error in json.loads(saved.record.tobytes())["errors"])
-    noise = Noise(saved.process, saved.measurement)
-    return replace(problem, noise=noise, mismatch=replace(problem.mismatch, states=states))
+    """`problem` with the noise and the mismatch of the saved search."""
+    record = json.loads(saved.record.tobytes())
+    period, factors = record["limits"]
+    limits = Limits(period, tuple((key, tuple(column)) for key, column in factors))
+    mismatch = Mismatch(tuple(ErrorState(*error) for error in record["errors"]), limits)
+    return replace(problem, noise=Noise(saved.process, saved.measurement), mismatch=mismatch)
 
 
 def restore(search: Search, saved: Saved) -> None:

@@ -26,17 +26,26 @@ _CLEAR_NATS = 3.0
 """A model with no error states gets limits only if a test exceeds the scan's threshold by this."""
 _USUAL_NATS = 2.0
 """The largest of n tests of a right model is below log n plus this in nine recordings of ten."""
+_PARTS, _RECURRING = 10, 0.6
+"""What is reached in four parts of ten recurs. An attack has two edges."""
 _WORTH_KEEPING = 1.2
 
 
-def with_limits(problem: Problem, traces: Sequence[Trace], used: Sequence[np.ndarray]) -> Problem:
-    """`problem` with the limits that the `used` rows of `traces` call for: none, if it is right."""
+def with_limits(
+    problem: Problem, traces: Sequence[Trace], used: Sequence[np.ndarray], clean: bool = True
+) -> Problem:
+    """`problem` with the limits that the `used` rows of `traces` call for: none, if it is right.
+
+    Unless they are known to be `clean`, only what recurs in many parts of them counts.
+    """
     problem = replace(problem, mismatch=replace(problem.mismatch, limits=Limits()))
     pieces = [piece for pair in zip(traces, used, strict=True) for piece in _pieces(problem, *pair)]
     if not pieces:
         return problem
-    variance, windows, largest = _pooled([_measured(*piece) for piece in pieces])
     rows, sources = sum(len(trace) for _, trace in pieces), sources_of(problem)
+    longest = rows if clean else max(rows // _PARTS, _FEWEST_ROWS)
+    parts = [part for piece in pieces for part in _measured(*piece, longest)]
+    variance, windows, largest = _pooled(parts) if clean else _recurring(parts)
     if not problem.mismatch and largest.max() < threshold(rows, len(sources)) + _CLEAR_NATS:
         return problem
     spread = np.sqrt(2 / np.maximum(windows, 1))
@@ -64,18 +73,31 @@ def _pieces(problem: Problem, trace: Trace, used: np.ndarray) -> Iterator[tuple[
         yield replace(problem, initial=start), trace.window(first, stop)
 
 
-def _measured(problem: Problem, trace: Trace) -> Dispersion:
+def _measured(problem: Problem, trace: Trace, longest: int) -> list[Dispersion]:
+    """For each part of at most `longest` rows."""
     nominal = Nominal(problem, trace).run()
     smoothed = smooth(nominal)
     null = null_of(nominal, smoothed)
     smoothed = screened(nominal, smoothed)[1]
-    counted = np.arange(len(trace)) >= _SETTLING_ROWS
-    return Scan(null, smoothed, np.arange(len(nominal.sources))).dispersion(counted)
+    sources, parts = np.arange(len(nominal.sources)), []
+    for rows in np.array_split(np.arange(len(trace)), -(-len(trace) // longest)):
+        scan = Scan(null, smoothed, sources, slice(rows[0], rows[-1] + 1))
+        parts.append(scan.dispersion(rows >= _SETTLING_ROWS))
+    return parts
 
 
 def _pooled(parts: Sequence[Dispersion]) -> Dispersion:
-    levels = max(len(part.variance) for part in parts)
-    padded = [[np.pad(t, ((0, levels - len(t)), (0, 0))) for t in part] for part in parts]
-    variance, windows, largest = np.swapaxes(padded, 0, 1)
+    variance, windows, largest = _stacked(parts)
     total = windows.sum(0)
     return Dispersion((variance * windows).sum(0) / np.maximum(total, 1e-9), total, largest.max(0))
+
+
+def _recurring(parts: Sequence[Dispersion]) -> Dispersion:
+    return Dispersion(*np.quantile(_stacked(parts), _RECURRING, axis=1))
+
+
+def _stacked(parts: Sequence[Dispersion]) -> np.ndarray:
+    """With axes (fields, parts, levels, sources); 0 for windows longer than a part."""
+    levels = max(len(part.variance) for part in parts)
+    padded = [[np.pad(t, ((0, levels - len(t)), (0, 0))) for t in part] for part in parts]
+    return np.swapaxes(padded, 0, 1)

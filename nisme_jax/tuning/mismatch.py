@@ -15,6 +15,7 @@ from nisme_jax.model.trace import Trace
 from nisme_jax.tuning.candidates import OFF, ErrorStates, along, candidates, settled, vacancies
 from nisme_jax.tuning.fit import Fitter
 from nisme_jax.tuning.free import MISMATCH, Free, NothingFree, Values
+from nisme_jax.tuning.limits import with_limits
 from nisme_jax.tuning.linearised import MOST_STATES, Linearised
 from nisme_jax.tuning.quiet import first_fit
 from nisme_jax.tuning.settings import TuneSettings
@@ -71,7 +72,9 @@ def fit_mismatch(problem: Problem, trace: Trace, aside: np.ndarray | None = None
     if misfits(fit, kept):
         fit = with_error_states(fit, kept)
     fitted = fit.fitter.free.checked(widened(fit, kept))
-    return replace(fitted, mismatch=replace(fitted.mismatch, limits=problem.mismatch.limits))
+    if problem.mismatch.limits.inflation:
+        return replace(fitted, mismatch=replace(fitted.mismatch, limits=problem.mismatch.limits))
+    return with_limits(fitted, [trace], [np.append(kept[0], kept)], clean=False)
 
 
 def floored(fit: Fit, kept: np.ndarray, least: ArrayLike = 0.0) -> Fit:
