@@ -30,6 +30,8 @@ _LASTING, _HALF, _MOSTLY = 0.1, 0.5, 0.8
 """Shares of the recording. Set on the battery, whose attacks last for 17% to 38% of it."""
 _WEAK = 3.5
 """In σ, root mean square: what the battery's flaws reach, and its attacks exceed."""
+_RIPPLE, _RIPPLES = 0.8, 3
+"""Three signals under 0.8σ are friction or a wandering offset more often than three attacks."""
 _OPENING = 32
 
 
@@ -74,18 +76,20 @@ def is_swamped(plan: Plan, rows: int) -> bool:
 def wanders(search: Search) -> bool:
     """Whether the plan holds weak, wandering signals: how a lag, a load or a wrong parameter shows.
 
-    Two lasting ones are enough, or one on most rows; one on all rows is reported, as unsure. A
-    tuned model allows for such errors already, and a large plant's cannot be learnt.
+    Two lasting ones are enough, or one on most rows, or several that are hardly there; one on all
+    rows is reported, as unsure. A tuned model allows for such errors already, and a large plant's
+    cannot be learnt.
     """
     if search.problem.mismatch or search.passes.nominal.is_large:
         return False
-    shares = np.zeros(len(search.watch.sources))
+    shares, ripples = np.zeros(len(search.watch.sources)), 0
     for source, first, stop, model, _ in search.found.plan:
         signal = search.found.signals[first:stop, source] / search.watch.null.sigma[source]
-        shares[source] += (
-            (model.supple and np.mean(signal**2) < _WEAK**2) * (stop - first) / search.total
-        )
-    return bool((shares >= _LASTING).sum() > 1 or _HALF < shares.max() < settings.FILLS)
+        size = np.sqrt(np.mean(signal**2))
+        shares[source] += (model.supple and size < _WEAK) * (stop - first) / search.total
+        ripples += size < _RIPPLE and not search.watch.is_switch(source)
+    lasting = (shares >= _LASTING).sum() > 1 or _HALF < shares.max() < settings.FILLS
+    return bool(lasting or ripples >= _RIPPLES)
 
 
 def overdispersion(search: Search) -> float:

@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 from nisme_jax.kalman.scan import threshold
 from nisme_jax.model.trace import runs_of
+from nisme_jax.persistent.passes import Span
 from nisme_jax.persistent.search import Search
-from nisme_jax.persistent.seeds import find_seeds
+from nisme_jax.persistent.seeds import Seed, find_seeds
 
 _LEFT_OVER = 4.0
 """A test that nothing explains counts if it, and the excess χ², reach this many thresholds."""
+_LASTING_ROWS = 64
+"""Set on the ALFA flights, whose gusts and throttle changes pass in fewer rows."""
 _VIOLENT = 25.0
 """A rise in every sensor's noise counts from this factor in variance: five times in size."""
 
@@ -30,9 +33,31 @@ def left_over(search: Search) -> Iterator[Unnamed]:
     for seed in find_seeds(watch, search.passes.scan):
         excess = (nominal.chi2 - nominal.dof)[seed.first : seed.stop].sum() / 2
         if min(seed.nats / search.margin, excess) > least:
-            suspects = tuple(watch.sources[one.source].name for one in (seed, *seed.others))
             note = "The recording departs from the model here, in a way that no signal explains."
-            yield Unnamed(seed.first, seed.stop, suspects, note)
+            yield Unnamed(seed.first, seed.stop, _suspects(search, seed), note)
+
+
+def lasting(search: Search) -> Iterator[Unnamed]:
+    """Long offsets that exceed what clean data reached, yet were too weak to name a source.
+
+    An event must clear the margin too, because innocent residuals have heavy tails. A long window
+    averages those out, so here the limits are taken as they are.
+    """
+    watch, scan = search.watch, search.passes.scan
+    least = threshold(search.total, len(watch.scanned))
+    hostile = [segment for segment in search.found.plan if segment.model.hostile]
+    long = map(scan.windows, range(_LASTING_ROWS.bit_length() - 1, scan.levels))
+    steps = (windows._replace(nats=windows.step) for windows in long)
+    for seed in find_seeds(watch, scan, steps) if watch.errs else ():
+        _, source, first, stop, *_ = seed
+        clutter = search.passes.clutter(Span(source, first, stop), search.margin)
+        beside = any(s.overlaps(first - _LASTING_ROWS, stop + _LASTING_ROWS) for s in hostile)
+        if beside or min(seed.nats, seed.test / max(clutter, 1)) < least:
+            continue
+        steady, odds = search.probe(seed, watch.inflation[(stop - first).bit_length() - 1, source])
+        if odds > 0:
+            note = "The recording departs from the model for longer than is usual for it."
+            yield Unnamed(steady.first, steady.stop, _suspects(search, seed), note)
 
 
 def violent_spells(search: Search) -> Iterator[Unnamed]:
@@ -57,3 +82,7 @@ def merged(anomalies: Sequence[Unnamed]) -> list[Unnamed]:
         suspects = tuple(dict.fromkeys(name for anomaly in ranked for name in anomaly.suspects))
         whole.append(Unnamed(group[0].first, max(a.stop for a in group), suspects, ranked[0].note))
     return whole
+
+
+def _suspects(search: Search, seed: Seed) -> tuple[str, ...]:
+    return tuple(search.watch.sources[one.source].name for one in (seed, *seed.others))

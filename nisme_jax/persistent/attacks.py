@@ -43,6 +43,7 @@ class Scale(NamedTuple):
         size: a standard deviation for its level.
         rate: a typical change in a row, if the user gave one; else 0.
         kind: of its source, as in `Source`.
+        errs: the model is known to err.
     """
 
     amplitude: float
@@ -50,6 +51,7 @@ class Scale(NamedTuple):
     rows: int
     rate: float = 0.0
     kind: str = "sensor"
+    errs: bool = False
 
 
 class AttackModel(NamedTuple):
@@ -109,7 +111,11 @@ def _drift(scale: Scale) -> list[Spread]:
 
 
 def _gain(scale: Scale) -> list[Spread]:
-    return [Spread(scale.size, gain=1.0)] if scale.kind == "input" else []
+    """A weak or stuck actuator. In a model that errs, a wrong parameter looks the same.
+
+    It costs more than other shapes, because under feedback the command mirrors any attack.
+    """
+    return [Spread(scale.size, gain=1.0)] if scale.kind == "input" and not scale.errs else []
 
 
 def _curve(scale: Scale) -> list[Spread]:
@@ -153,12 +159,12 @@ CHANNEL_MODELS = (
     OFFSET,
     AttackModel("ramp", _ramp, nats=1.5, supple=True),
     DRIFT,
-    AttackModel("gain", _gain, nats=1.0),
+    AttackModel("gain", _gain, nats=12.0),
     AttackModel("curve", _curve, nats=3.0, supple=True),
     WALK,
     NOISE,
     AttackModel("rough", _rough, nats=6.0, supple=True),
-    AttackModel("glitch", _glitch, nats=-3.0, row_nats=0.15, hostile=False),
+    AttackModel("glitch", _glitch, nats=-3.0, row_nats=0.05, hostile=False),
 )
 SWITCH_MODELS = (
     AttackModel("open", _open, nats=0.0, row_nats=0.005),

@@ -73,7 +73,7 @@ def grown(stretch: Stretch, rest: Plan, stubs: Sequence[Edge], one_edge: float =
     with stretch.as_it_is():
         segments = [stub.at(_best_row(stretch, rest | {stub.segment}, [stub])) for stub in stubs]
     for stub in stubs if one_edge > 0 else ():
-        endless = stub.at(_free_rows(stretch, rest, [stub])[-1 if stub.is_stop else 0])
+        endless = farthest(stretch, rest, stub)
         gain = stretch.score(rest | {endless}) - stretch.score(rest)
         segments += [endless] * bool(gain < _CLOSED * one_edge + 2 * settings.CHANGE_NATS)
     plans = [rest | {segment} for segment in segments]
@@ -83,6 +83,11 @@ def grown(stretch: Stretch, rest: Plan, stubs: Sequence[Edge], one_edge: float =
         if at_border and stretch.may_widen and gains.max() < _CLOSED * gain:
             raise Cramped
     return plans
+
+
+def farthest(stretch: Stretch, rest: Plan, edge: Edge) -> Segment:
+    """The edge's segment, reaching as far outward as there is room."""
+    return edge.at(_free_rows(stretch, rest, [edge])[-1 if edge.is_stop else 0])
 
 
 def _best_row(stretch: Stretch, plan: Plan, edges: Sequence[Edge]) -> int:

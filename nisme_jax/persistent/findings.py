@@ -73,9 +73,8 @@ def findings_of(search: Search, options: Options) -> Findings:
             found.notes.append(f"{spell.note[:-1]}, from time {time:.13g}, beside an event.")
         else:
             found.anomalies.append(spell)
-    return found._replace(
-        anomalies=anomalies.merged([*found.anomalies, *anomalies.left_over(search)])
-    )
+    unnamed = [*found.anomalies, *anomalies.left_over(search), *anomalies.lasting(search)]
+    return found._replace(anomalies=anomalies.merged(unnamed))
 
 
 def _unnamed(search: Search, event: Sequence[Segment], odds: Odds) -> Unnamed | None:

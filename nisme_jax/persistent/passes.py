@@ -19,6 +19,9 @@ _MOVED_SIGMAS = 0.1
 """The filter must run again once a signal has changed by this much in root mean square."""
 _AROUND = 128
 """A signal is as large as the largest test within this many rows, which may be its edge's."""
+_CELLS, _LONGEST_CELL = 16, 32
+"""Clutter is measured over 16 windows on each side, of a span's length or of 32 rows."""
+_MEDIAN_CHI2 = 0.455
 _TIMED_ROWS = 8192
 
 
@@ -96,7 +99,22 @@ class Passes:
         causes = self.watch.related(span.source) if brief else [span.source]
         largest = self._largest(self._unexplained, causes, around).max()
         by_limits = tests.max() / (tests / table[: len(tests)]).max()
-        return float(max(by_limits, largest / settings.MOST_NATS))
+        return float(max(by_limits, largest / settings.MOST_NATS, self.clutter(span, margin)))
+
+    def clutter(self, span: Span, margin: float) -> float:
+        """The variance of the source's tests beside `span`, on the rougher side.
+
+        A model errs more in some regimes than in others. This is radar's greatest-of detector with
+        a constant false-alarm rate (Hansen and Sawyers, 1980), with a median for each side.
+        """
+        level = min(span.stop - span.first, _LONGEST_CELL).bit_length() - 1
+        reach, variances = max(_CELLS << level, _AROUND), [0.0]
+        for first, stop in ((span.first - reach, span.first), (span.stop, span.stop + reach)):
+            rows = slice(max(first, 0), min(stop, self.nominal.total))
+            if 2 * (rows.stop - rows.start) >= reach:
+                scan = Scan(self.watch.null, self.smoothed, np.array([span.source]), rows)
+                variances.append(2 * np.median(scan.windows(level).step) / _MEDIAN_CHI2)
+        return min(max(variances), settings.MOST_CLUTTER * margin)
 
     def _take(self, nominal: Nominal) -> None:
         self.nominal, self.smoothed = nominal, smooth(nominal.run())

@@ -5,14 +5,14 @@ scratch, so the search cannot stop at a wrong set just because no single step le
 """
 
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from nisme_jax.persistent import settings
 from nisme_jax.persistent.attacks import DRIFT, Plan, Segment, events_of, in_order, inserted
-from nisme_jax.persistent.edges import Edge, fit_edge, fit_edges, grown
+from nisme_jax.persistent.edges import Edge, farthest, fit_edge, fit_edges, grown
 from nisme_jax.persistent.fitting import fit, fit_shape, shapes
 from nisme_jax.persistent.stretch import Stretch
 
@@ -46,13 +46,15 @@ def rivals_of(stretch: Stretch, plan: Plan, event: Sequence[Segment]) -> Rivals:
     own = shapes(stretch.watch, event[0].source, first, stop, amplitude)
     innocent = [rest, *(rest | {segment} for segment in own if not segment.model.hostile)]
     hostile = any(segment.model.hostile for segment in event)
-    elsewhere = _sets(stretch, rest, event, amplitude, _PAIRED * hostile)
+    elsewhere = _sets(stretch, rest, event, (first, stop), amplitude, _PAIRED * hostile)
     if stop - first < settings.BRIEF_ROWS:
         elsewhere += _steps(stretch, plan, rest, (first + stop + 1) // 2, amplitude)
     if not hostile:
         return Rivals(innocent, elsewhere, [])
     if partners := [s for other in events_of(rest) if _are_partners(event, other) for s in other]:
-        elsewhere += _sets(stretch, rest - set(partners), [*event, *partners], amplitude, _PAIRED)
+        together = [*event, *partners]
+        for rows in _spans_within(together):
+            elsewhere += _sets(stretch, rest - set(partners), together, rows, amplitude, _PAIRED)
     elsewhere += _integrals(stretch, rest, event, amplitude)
     elsewhere += _neighbours_extended(stretch, rest, first, stop, amplitude)
     with stretch.as_it_is():
@@ -68,15 +70,28 @@ def _are_partners(event: Sequence[Segment], other: Sequence[Segment]) -> bool:
     return shared >= _SHARED * (other[-1].stop - other[0].first)
 
 
+def _spans_within(segments: Sequence[Segment]) -> list[tuple[int, int]]:
+    """All their rows; and for three sources or more, each long run between two of their edges."""
+    edges = sorted({row for segment in segments for row in (segment.first, segment.stop)})
+    least, many = _SHARED * (edges[-1] - edges[0]), len({s.source for s in segments}) > 2
+    runs = [(first, stop) for first, stop in pairwise(edges) if many and stop - first >= least]
+    return list(dict.fromkeys([(edges[0], edges[-1]), *runs]))
+
+
 def _sets(
-    stretch: Stretch, rest: Plan, replaced: Sequence[Segment], amplitude: float, paired: int
+    stretch: Stretch,
+    rest: Plan,
+    replaced: Sequence[Segment],
+    rows: tuple[int, int],
+    amplitude: float,
+    paired: int,
 ) -> list[Plan]:
-    """`rest` with each free suspect on the rows of `replaced`, and with pairs of the best of them.
+    """`rest` with each free suspect on `rows`, and with pairs of the best of them.
 
     Each is tried steady, and with the shape of the longest of `replaced` or as a random walk.
     """
     watch, longest = stretch.watch, max(in_order(replaced), key=lambda segment: segment.rows)
-    first, stop = min(s.first for s in replaced), max(s.stop for s in replaced)
+    first, stop = rows
     busy = {s.source for s in rest | stretch.fixed if s.overlaps(first, stop)}
     choices = []
     for source in (source for source in stretch.suspects if source not in busy):
@@ -195,7 +210,9 @@ def _mirrored(
     mirror = inserted(plan - set(event), [stub])
     if stub.rows <= 0 or not np.isfinite(stretch.score(mirror)):
         return []
-    return [fit(stretch, *fit_edge(stretch, mirror, Edge(stub, is_stop=ends)))[0]]
+    edge = Edge(stub, is_stop=ends)
+    endless = mirror - {stub} | {farthest(stretch, mirror - {stub}, edge)}
+    return [fit(stretch, *fit_edge(stretch, mirror, edge))[0], endless]
 
 
 def _steady(stretch: Stretch, source: int, first: int, stop: int, amplitude: float) -> Segment:

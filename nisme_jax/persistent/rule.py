@@ -5,18 +5,17 @@ the model's errors are fitted to the recording itself and the search starts agai
 """
 
 from collections.abc import Generator, Iterator, Mapping
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from nisme_jax.kalman.nominal import Nominal
-from nisme_jax.model.noise import plus_variances, variances_of
 from nisme_jax.model.options import Options
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Recording
 from nisme_jax.persistent import adequacy, cautions, saving
 from nisme_jax.persistent.findings import findings_of
+from nisme_jax.persistent.refit import refitted
 from nisme_jax.persistent.results import estimates_of, health_of, summary_of
 from nisme_jax.persistent.saving import Attempt, Saved
 from nisme_jax.persistent.search import Search
@@ -107,13 +106,9 @@ class PersistentRule:
         if excess <= MISMATCH_MARGIN:
             self._begin(problem, attempt._replace(margin=excess))
             return True
-        from nisme_jax.tuning.mismatch import fit_mismatch  # Slow to import.
-
         progress("Fitting the model's errors", 0, 1)
-        refitted = fit_mismatch(problem, self.recording.window(0, len(self.recording)))
-        self._begin(
-            _no_quieter(refitted, problem), attempt._replace(margin=MISMATCH_MARGIN, refitted=True)
-        )
+        attempt = attempt._replace(margin=MISMATCH_MARGIN, refitted=True)
+        self._begin(refitted(problem, self.recording), attempt)
         return True
 
     def _part(self, written: int) -> Part:
@@ -121,11 +116,3 @@ class PersistentRule:
             return checkpoint.pack(saving.save(self._search, self._attempt, self._misfit, written))
 
         return Part(checkpoint=arrays)
-
-
-def _no_quieter(refitted: Problem, stated: Problem) -> Problem:
-    """`refitted` with the stated process noise at least. Its quiet rows may not stand for all."""
-    given, fitted = (np.asarray(problem.noise.process) for problem in (stated, refitted))
-    lacking = (variances_of(given) - variances_of(fitted)).clip(0)
-    process = plus_variances(fitted, lacking)
-    return replace(refitted, noise=refitted.noise._replace(process=process))

@@ -14,7 +14,9 @@ from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Recording
 from nisme_jax.persistent import pairing, settings
 from nisme_jax.persistent.attacks import Plan, Segment, events_of
+from nisme_jax.persistent.edges import fit_edges
 from nisme_jax.persistent.explanation import Explanation
+from nisme_jax.persistent.fitting import shapes
 from nisme_jax.persistent.local import improved, planted
 from nisme_jax.persistent.passes import Passes, Span
 from nisme_jax.persistent.seeds import COMPARABLE, Seed, find_seeds
@@ -85,6 +87,15 @@ class Search:
             self._look_into(span, None)
         if self.settled:
             self._next_round()
+
+    def probe(self, seed: Seed, inflation: float) -> tuple[Segment, float]:
+        """The steady signal that suits `seed`, and the log odds for it. The plan stays as it is."""
+        span = Span(seed.source, seed.first, seed.stop)
+        scope = self._scope(span, [seed.source], Plan(), span.first - _REACH, span.stop + _REACH)
+        stretch = self._stretch(scope._replace(inflation=inflation))
+        steady = shapes(self.watch, *span, seed.amplitude)[0]
+        plan, steady = fit_edges(stretch, Plan({steady}), steady)
+        return steady, stretch.score(plan) - stretch.score(Plan())
 
     def _follow(self, seed: Seed) -> None:
         agenda, before = self.agenda, _spans(self.found.plan)
@@ -178,9 +189,8 @@ class Search:
 
     def _scope(self, span: Span, suspects: list[int], old: Plan, first: int, stop: int) -> Scope:
         rows = range(max(first, 0), min(stop, self.total))
-        return Scope(
-            suspects, rows, self.found.plan - old, self.passes.inflation(span, self.margin)
-        )
+        inflation = max(self.passes.inflation(one, self.margin) for one in {span, *_spans(old)})
+        return Scope(suspects, rows, self.found.plan - old, inflation)
 
     def _stretch(self, scope: Scope) -> Stretch:
         """A stretch corrects the filter for its suspects alone, so it must know of the others."""

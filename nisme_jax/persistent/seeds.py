@@ -1,6 +1,6 @@
 """Where to look: the windows in which the scan's tests stand out, each at its own scale."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +12,8 @@ _WHOLE = 0.8
 """A window is one finding, not several, if it gains this share of what its parts gain."""
 _CHAINED, COMPARABLE = 16, 0.25
 """Seeds within 16 rows of each other form a chain. Those with a quarter of its best test count."""
-_FAINT_BESIDE, _FAINT_NEAR, _ECHO_ROWS = 0.02, 1e-3, 256
-"""A seed waits if it has under 2% of any test on its rows, or 0.1% of one within 256 rows."""
+_FAINT, _ECHO_ROWS = 0.02, 512
+"""A seed waits if it has under 2% of a test within 512 rows, whose edges it could borrow."""
 _OTHERS = 2
 _MOST_CANDIDATES = 50_000
 
@@ -37,10 +37,14 @@ class Seed(NamedTuple):
     others: tuple["Seed", ...] = ()
 
 
-def find_seeds(watch: Watch, scan: Scan) -> list[Seed]:
-    """None overlaps a stronger one on a related source, which it may echo."""
+def find_seeds(watch: Watch, scan: Scan, tests: Iterable[Windows] | None = None) -> list[Seed]:
+    """None overlaps a stronger one on a related source, which it may echo.
+
+    Args:
+        tests: of consecutive lengths, in place of all the scan's.
+    """
     seeds, owners = list[Seed](), np.full((len(watch.sources), scan.rows), -1, np.int32)
-    for seed in _candidates(watch, scan):
+    for seed in _candidates(watch, scan, scan if tests is None else tests):
         if (index := owners[seed.source, seed.first : seed.stop].max()) < 0:
             owners[watch.related(seed.source), max(seed.first - 2, 0) : seed.stop + 2] = len(seeds)
             seeds.append(seed)
@@ -52,12 +56,13 @@ def find_seeds(watch: Watch, scan: Scan) -> list[Seed]:
     return _without_echoes(watch, seeds)
 
 
-def _candidates(watch: Watch, scan: Scan) -> list[Seed]:
+def _candidates(watch: Watch, scan: Scan, tests: Iterable[Windows]) -> list[Seed]:
     """The windows beyond the threshold that are not better split, the strongest first."""
     sources, rho, tables = watch.scanned, watch.null.rho, [np.zeros((0, 6))]
     least = threshold(scan.rows, len(sources))
     shorter: tuple[Windows, np.ndarray] | None = None
-    for level, windows in enumerate(scan):
+    for windows in tests:
+        level = windows.length.bit_length() - 1
         nats = windows.nats / watch.inflation[level, sources]
         parts = _of_halves(windows, *shorter) if shorter else np.zeros_like(nats)
         shorter = windows, np.maximum(nats - least, parts)
@@ -96,8 +101,7 @@ def _without_echoes(watch: Watch, seeds: Sequence[Seed]) -> list[Seed]:
 
     def faint(index: int) -> bool:
         apart = np.maximum(first - stop[index], first[index] - stop)
-        shares = np.where(apart < 0, _FAINT_BESIDE, _FAINT_NEAR * (apart < _ECHO_ROWS))
-        return bool((nats[index] < shares * nats).any())
+        return bool(nats[index] < _FAINT * nats[apart < _ECHO_ROWS].max())
 
     return [seeds[index] for index in sorted(keys, key=keys.__getitem__) if not faint(index)]
 

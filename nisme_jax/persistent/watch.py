@@ -31,6 +31,7 @@ class Watch(NamedTuple):
         scanned: the numbers of the sources that show at all, less the twins of others.
         inflation: the factor on the variance of an innocent residual, by length of window.
         period: the seconds in a typical row.
+        errs: the problem has error states.
     """
 
     sources: tuple[Source, ...]
@@ -44,6 +45,7 @@ class Watch(NamedTuple):
     inflation: Float[np.ndarray, "levels sources"]
     null: Null
     period: float
+    errs: bool
 
     def models(self, source: int) -> tuple[AttackModel, ...]:
         """The attack models that suit `source`."""
@@ -56,7 +58,7 @@ class Watch(NamedTuple):
         """What to expect of a signal on `source` whose root mean square is `amplitude`."""
         amplitude = float(np.clip(amplitude, 0.5, LARGEST))
         size = min(max(self.typical[source], 2 * amplitude), LARGEST)
-        return Scale(amplitude, size, rows, self.rate[source], self.sources[source].kind)
+        return Scale(amplitude, size, rows, self.rate[source], self.sources[source].kind, self.errs)
 
     def related(self, source: int) -> list[int]:
         """The sources to judge together with `source`, itself first and then the most alike."""
@@ -104,6 +106,7 @@ def watch_of(problem: Problem, options: Options, null: Null, period: float) -> W
         inflation=inflation_table(problem.mismatch.limits, sources, len(null.rho), period),
         null=null,
         period=period,
+        errs=bool(problem.mismatch.states),
     )
 
 
