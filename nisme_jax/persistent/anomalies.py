@@ -32,7 +32,8 @@ def left_over(search: Search) -> Iterator[Unnamed]:
     least = _LEFT_OVER * threshold(search.total, len(watch.scanned))
     for seed in find_seeds(watch, search.passes.scan):
         excess = (nominal.chi2 - nominal.dof)[seed.first : seed.stop].sum() / 2
-        if min(seed.nats / search.margin, excess) > least:
+        inflation = search.passes.inflation(Span(seed.source, seed.first, seed.stop), search.margin)
+        if min(seed.nats / search.margin, seed.test / inflation, excess) > least:
             note = "The recording departs from the model here, in a way that no signal explains."
             yield Unnamed(seed.first, seed.stop, _suspects(search, seed), note)
 

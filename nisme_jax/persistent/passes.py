@@ -21,7 +21,8 @@ _AROUND = 128
 """A signal is as large as the largest test within this many rows, which may be its edge's."""
 _CELLS, _LONGEST_CELL = 16, 32
 """Clutter is measured over 16 windows on each side, of a span's length or of 32 rows."""
-_MEDIAN_CHI2 = 0.455
+_MEDIAN_TEST = 0.2275
+"""In nats, if the model is right: half the median of χ² with one degree of freedom."""
 _TIMED_ROWS = 8192
 
 
@@ -97,7 +98,7 @@ class Passes:
         # What is brief may be the residue of any large signal's edge.
         brief = span.stop - span.first < settings.BRIEF_ROWS
         causes = self.watch.related(span.source) if brief else [span.source]
-        largest = self._largest(self._unexplained, causes, around).max()
+        largest = max(w.step.max() for w in self._scan(self._unexplained, causes, around))
         by_limits = tests.max() / (tests / table[: len(tests)]).max()
         return float(max(by_limits, largest / settings.MOST_NATS, self.clutter(span, margin)))
 
@@ -105,7 +106,8 @@ class Passes:
         """The variance of the source's tests beside `span`, on the rougher side.
 
         A model errs more in some regimes than in others. This is radar's greatest-of detector with
-        a constant false-alarm rate (Hansen and Sawyers, 1980), with a median for each side.
+        a constant false-alarm rate (Hansen and Sawyers, 1980), with a median for each side. Mere
+        white noise does not count, since it may be more of the same attack.
         """
         level = min(span.stop - span.first, _LONGEST_CELL).bit_length() - 1
         reach, variances = max(_CELLS << level, _AROUND), [0.0]
@@ -113,7 +115,8 @@ class Passes:
             rows = slice(max(first, 0), min(stop, self.nominal.total))
             if 2 * (rows.stop - rows.start) >= reach:
                 scan = Scan(self.watch.null, self.smoothed, np.array([span.source]), rows)
-                variances.append(2 * np.median(scan.windows(level).step) / _MEDIAN_CHI2)
+                rows_alone, windows = (np.median(scan.windows(k).step) for k in (0, level))
+                variances.append(windows / max(rows_alone, _MEDIAN_TEST))
         return min(max(variances), settings.MOST_CLUTTER * margin)
 
     def _take(self, nominal: Nominal) -> None:
@@ -121,7 +124,9 @@ class Passes:
 
     def _largest(self, smoothed: Smoothed, sources: Sequence[int], span: Span) -> np.ndarray:
         """For each length of window and source."""
+        return np.array([windows.nats.max(0) for windows in self._scan(smoothed, sources, span)])
+
+    def _scan(self, smoothed: Smoothed, sources: Sequence[int], span: Span) -> Scan:
         slack = (span.stop - span.first) // 4 + 1
         rows = slice(max(span.first - slack, 0), span.stop + slack)
-        scan = Scan(self.watch.null, smoothed, np.array(sources), rows)
-        return np.array([windows.nats.max(0) for windows in scan])
+        return Scan(self.watch.null, smoothed, np.array(sources), rows)

@@ -58,7 +58,7 @@ def rivals_of(stretch: Stretch, plan: Plan, event: Sequence[Segment]) -> Rivals:
     elsewhere += _integrals(stretch, rest, event, amplitude)
     elsewhere += _neighbours_extended(stretch, rest, first, stop, amplitude)
     with stretch.as_it_is():
-        elsewhere += _best_fitted(stretch, plan, rest, elsewhere, amplitude)
+        elsewhere += _best_fitted(stretch, plan, rest, elsewhere)
         if stretch.watch.sources[event[0].source].kind == "state":
             elsewhere += _on_its_sensor(stretch, rest, event, amplitude)
     return Rivals(innocent, elsewhere, _mirrored(stretch, plan, event, amplitude))
@@ -173,9 +173,7 @@ def _steps(stretch: Stretch, plan: Plan, rest: Plan, row: int, amplitude: float)
     return grown(stretch, rest, edges, score - without)
 
 
-def _best_fitted(
-    stretch: Stretch, plan: Plan, rest: Plan, rivals: Sequence[Plan], amplitude: float
-) -> list[Plan]:
+def _best_fitted(stretch: Stretch, plan: Plan, rest: Plan, rivals: Sequence[Plan]) -> list[Plan]:
     """The `rivals` nearest to `plan` that do not merely add to it, each fitted once."""
     score, without, *scores = stretch.scores([plan, rest, *rivals])
     reach = max(settings.PLAUSIBLE_NATS, settings.PLAUSIBLE_SHARE * (score - without))
@@ -191,6 +189,7 @@ def _best_fitted(
             continue
         for index in range(len(rival - plan)):
             for segment in in_order(rival - plan)[index : index + 1]:
+                amplitude = stretch.amplitude(rival, [segment])
                 rival = fit_edges(stretch, *fit_shape(stretch, rival, segment, amplitude, 2))[0]
         fitted[new] = rival
     return list(fitted.values())

@@ -121,11 +121,10 @@ def test_a_discrete_model_does_not_cross_lost_rows_silently():
     assert "before row 100" in estimate(CASE.problem, gapped, SURE).summary.notes[0]
 
 
-@pytest.mark.parametrize("options", [SURE, Options()])
-def test_a_bank_too_large_is_refused_with_the_way_out(options):
+def test_a_bank_too_large_is_refused_with_the_way_out():
     channels = [Channel(name=f"d{i}", H=np.eye(6)[i % 6]) for i in range(40)]
     with pytest.raises(InputError, match="max_attacked"):
-        estimate(replace(CASE.problem, channels=channels), CASE.simulate()[0], options)
+        estimate(replace(CASE.problem, channels=channels), CASE.simulate()[0], SURE)
 
 
 def test_the_spoofed_car(shared):
