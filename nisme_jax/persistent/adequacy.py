@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from nisme_jax.kalman.nominal import Nominal
+from nisme_jax.kalman.scan import threshold
 from nisme_jax.model.noise import plus_variances, variances_of
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Recording
@@ -21,9 +22,9 @@ _TILES, _LONGEST_TILE, _QUIETEST = 16, 128, 0.15
 """Of tiles a sixteenth of the recording long, or 128 rows, 15% are taken to be free of attack."""
 _QUIET_NATS = 4.0
 """The largest test on such a tile may exceed log(sources) by this."""
-_FEWEST_TILES, _AGREEING, _COLOURED = 6, 0.3, 1.3
-"""On 70% of tiles the variances over 4 rows and over 1 differ by this factor, the same way. Chance
-does that on one tile in ten, and attacks seldom fill so many."""
+_FEWEST_TILES, _COLOUR_LEVEL, _AGREEING, _COLOURED = 8, 2, 0.3, 1.3
+"""On 70% of 8 calm tiles or more, the variances over 4 rows and over 1 differ by this factor, the
+same way. Chance does that on one tile in ten."""
 _LEVELS, _OVERDISPERSED, _SIGMAS = 6, 0.4, 5.0
 """In windows of up to 32 rows, a variance may exceed 1 by 0.4, or by 5 standard errors."""
 _LASTING, _HALF, _MOSTLY = 0.1, 0.5, 0.8
@@ -48,19 +49,21 @@ def quiet_misfit(search: Search) -> float:
 
 
 def is_coloured(search: Search) -> bool:
-    """Whether some sensor's residuals are correlated otherwise than the model says, on every tile.
+    """Whether a sensor's residuals are correlated otherwise than the model says, where all is calm.
 
     That is so of most real sensors. A search that took them for white would follow every ripple.
     """
-    tiles = search.total // _LONGEST_TILE
+    scan, tiles = search.passes.scan, search.total // _LONGEST_TILE
     if search.problem.mismatch or search.passes.nominal.is_large or tiles < _FEWEST_TILES:
         return False
-    variances = []
-    for level in (0, 2):
-        squares = 2 * search.passes.scan.windows(level).step[:, _sensors(search)]
-        parts = np.array_split(squares, tiles)
+    least, calm, variances = threshold(search.total, len(scan.sources)), np.ones(tiles, bool), []
+    for level in (0, _COLOUR_LEVEL):
+        parts = np.array_split(scan.windows(level).step[:, _sensors(search)], tiles)
+        calm &= [part.max(initial=0) < least for part in parts]
         variances.append([p.sum(0) / np.count_nonzero(p, axis=0).clip(1) for p in parts])
-    short, long = np.log(np.where(variances, variances, 1))
+    if calm.sum() < _FEWEST_TILES:
+        return False
+    short, long = np.log(np.where(variances, variances, 1))[:, calm]
     low, high = np.quantile(long - short, [_AGREEING, 1 - _AGREEING], axis=0)
     return bool((np.maximum(low, -high) > np.log(_COLOURED)).any())
 
