@@ -12,8 +12,8 @@ _WHOLE = 0.8
 """A window is one finding, not several, if it gains this share of what its parts gain."""
 _CHAINED, COMPARABLE = 16, 0.25
 """Seeds within 16 rows of each other form a chain. Those with a quarter of its best test count."""
-_FAINT, _ECHO_ROWS = 0.02, 512
-"""A seed waits if it has under 2% of a test within 512 rows, whose edges it could borrow."""
+_FAINT, _ECHO_ROWS = 0.1, 512
+"""A seed waits if it has under a tenth of a test within 512 rows, whose edges it could borrow."""
 _OTHERS = 2
 _MOST_CANDIDATES = 50_000
 
