@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from scipy import ndimage
+
 from nisme_jax.kalman.scan import threshold
 from nisme_jax.model.trace import runs_of
 from nisme_jax.persistent.passes import Span
@@ -10,7 +12,8 @@ from nisme_jax.persistent.search import Search
 from nisme_jax.persistent.seeds import Seed, find_seeds
 
 _LEFT_OVER = 4.0
-"""A test that nothing explains counts if it, and the excess χ², reach this many thresholds."""
+"""A test that nothing explains counts if it, and the excess χ², reach this many thresholds.
+Its anomaly takes in the rows around it on which χ² is mostly this many times too large."""
 _LASTING_ROWS = 64
 """Set on the ALFA flights, whose gusts and throttle changes pass in fewer rows."""
 _VIOLENT = 25.0
@@ -30,12 +33,19 @@ def left_over(search: Search) -> Iterator[Unnamed]:
     """Where the recording still misfits with all that was found taken out."""
     nominal, watch = search.passes.nominal, search.watch
     least = _LEFT_OVER * threshold(search.total, len(watch.scanned))
+    beyond = nominal.chi2 > _LEFT_OVER * search.margin * nominal.dof
+    gross = runs_of(ndimage.median_filter(beyond, _LASTING_ROWS // 2))
     for seed in find_seeds(watch, search.passes.scan):
         excess = (nominal.chi2 - nominal.dof)[seed.first : seed.stop].sum() / 2
-        inflation = search.passes.inflation(Span(seed.source, seed.first, seed.stop), search.margin)
-        if min(seed.nats / search.margin, seed.test / inflation, excess) > least:
+        nats = seed.nats / search.margin
+        if _is_beside_an_event(search, seed):  # of which it may be the residue
+            span = Span(seed.source, seed.first, seed.stop)
+            nats = min(nats, seed.test / search.passes.inflation(span, search.margin))
+        if min(nats, excess) > least:
             note = "The recording departs from the model here, in a way that no signal explains."
-            yield Unnamed(seed.first, seed.stop, _suspects(search, seed), note)
+            spans = gross[(gross[:, 0] < seed.stop) & (seed.first < gross[:, 1])]
+            first, stop = spans.min(initial=seed.first), spans.max(initial=seed.stop)
+            yield Unnamed(int(first), int(stop), _suspects(search, seed), note)
 
 
 def lasting(search: Search) -> Iterator[Unnamed]:
@@ -46,14 +56,12 @@ def lasting(search: Search) -> Iterator[Unnamed]:
     """
     watch, scan = search.watch, search.passes.scan
     least = threshold(search.total, len(watch.scanned))
-    hostile = [segment for segment in search.found.plan if segment.model.hostile]
     long = map(scan.windows, range(_LASTING_ROWS.bit_length() - 1, scan.levels))
     steps = (windows._replace(nats=windows.step) for windows in long)
     for seed in find_seeds(watch, scan, steps) if watch.errs else ():
         _, source, first, stop, *_ = seed
         clutter = search.passes.clutter(Span(source, first, stop), search.margin)
-        beside = any(s.overlaps(first - _LASTING_ROWS, stop + _LASTING_ROWS) for s in hostile)
-        if beside or min(seed.nats, seed.test / max(clutter, 1)) < least:
+        if _is_beside_an_event(search, seed) or min(seed.nats, seed.test / max(clutter, 1)) < least:
             continue
         steady, odds = search.probe(seed, watch.inflation[(stop - first).bit_length() - 1, source])
         if odds > 0:
@@ -83,6 +91,11 @@ def merged(anomalies: Sequence[Unnamed]) -> list[Unnamed]:
         suspects = tuple(dict.fromkeys(name for anomaly in ranked for name in anomaly.suspects))
         whole.append(Unnamed(group[0].first, max(a.stop for a in group), suspects, ranked[0].note))
     return whole
+
+
+def _is_beside_an_event(search: Search, seed: Seed) -> bool:
+    rows = seed.first - _LASTING_ROWS, seed.stop + _LASTING_ROWS
+    return any(segment.model.hostile and segment.overlaps(*rows) for segment in search.found.plan)
 
 
 def _suspects(search: Search, seed: Seed) -> tuple[str, ...]:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nisme_jax.persistent.attacks import Plan, Segment
+from nisme_jax.persistent.attacks import Plan, Segment, in_order
+from nisme_jax.persistent.fitting import fit_shape
 from nisme_jax.persistent.odds import Odds, Verdict
-from nisme_jax.persistent.stretch import Scope, Stretch
+from nisme_jax.persistent.stretch import Scope, Signals, Stretch
 
 _DOUBTFUL = 0.02
 """A rival with this chance widens the states' bands by how far its own estimate lies off."""
@@ -54,7 +55,7 @@ class Explanation:
             self.signals[first:stop, source] = self.variances[first:stop, source] = 0
         if not new:
             return
-        found, origin = stretch.signals(new), stretch.rows.start
+        found, origin = _estimated(stretch, new), stretch.rows.start
         for source, first, stop, *_ in new:
             own = slice(first - origin, stop - origin), stretch.suspects.index(source)
             self.signals[first:stop, source] = found.mean[own]
@@ -72,3 +73,12 @@ class Explanation:
         for _, first, extra in self.doubts:
             total[first : first + len(extra)] += extra
         return total
+
+
+def _estimated(stretch: Stretch, plan: Plan) -> Signals:
+    """Inflation is a caution in naming a source. It would only blur that source's signal."""
+    sharp = stretch.uninflated()
+    for segment in in_order(plan) if sharp is not stretch else ():
+        if segment.model.hostile:
+            plan = fit_shape(sharp, plan, segment, stretch.amplitude(plan, [segment]))[0]
+    return sharp.signals(plan)

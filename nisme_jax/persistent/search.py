@@ -111,18 +111,15 @@ class Search:
         ]
 
     def _next_round(self) -> None:
-        agenda, seeds = self.agenda, []
+        agenda = self.agenda
         if not agenda.paired:
             self._pair_anew()
         self._refilter_if_stale(range(self.total), self.watch.scanned.tolist())
         if agenda.refiltered:
             self.passes.rescan()
-            seeds = [
-                s for s in find_seeds(self.watch, self.passes.scan) if not self._was_refused(s)
-            ]
         agenda.rounds, agenda.refiltered = agenda.rounds + 1, False
         if agenda.rounds <= _MOST_ROUNDS:
-            agenda.seeds = seeds
+            agenda.seeds = find_seeds(self.watch, self.passes.scan, skip=self._was_refused)
             agenda.doubtful = [s for s in sorted(_spans(self.found.plan)) if self._is_doubtful(s)]
 
     def _look_into(self, span: Span, seed: Seed | None) -> None:

@@ -1,6 +1,6 @@
 """Where to look: the windows in which the scan's tests stand out, each at its own scale."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,11 +37,17 @@ class Seed(NamedTuple):
     others: tuple["Seed", ...] = ()
 
 
-def find_seeds(watch: Watch, scan: Scan, tests: Iterable[Windows] | None = None) -> list[Seed]:
+def find_seeds(
+    watch: Watch,
+    scan: Scan,
+    tests: Iterable[Windows] | None = None,
+    skip: Callable[[Seed], bool] = lambda seed: False,
+) -> list[Seed]:
     """None overlaps a stronger one on a related source, which it may echo.
 
     Args:
         tests: of consecutive lengths, in place of all the scan's.
+        skip: which seeds to leave out. They keep no fainter one waiting.
     """
     seeds, owners = list[Seed](), np.full((len(watch.sources), scan.rows), -1, np.int32)
     for seed in _candidates(watch, scan, scan if tests is None else tests):
@@ -53,7 +59,7 @@ def find_seeds(watch: Watch, scan: Scan, tests: Iterable[Windows] | None = None)
         new = all(seed.source != other.source for other in (owner, *owner.others))
         if new and len(owner.others) < _OTHERS and seed.nats >= COMPARABLE * owner.nats:
             seeds[index] = owner._replace(others=(*owner.others, seed))
-    return _without_echoes(watch, seeds)
+    return _without_echoes(watch, [seed for seed in seeds if not skip(seed)])
 
 
 def _candidates(watch: Watch, scan: Scan, tests: Iterable[Windows]) -> list[Seed]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -72,9 +73,6 @@ class Stretch:
         self.watch, self.total = watch, nominal.total
         self.suspects, self.rows, fixed, inflation, self.may_widen, self.complete = scope
         self.fixed = Plan(s for s in fixed if s.overlaps(self.rows.start - 1, self.rows.stop + 1))
-        self._scores: dict[Plan, float] = {}
-        self._amplitudes: dict[tuple[int, int, int, str], float] = {}
-        self.fitted_edges: dict[tuple[Plan, tuple], int] = {}
 
         # The columns are padded to one width, so that the bank is compiled once.
         columns = np.resize(self.suspects, min(settings.SUSPECTS, len(watch.scanned)))
@@ -94,8 +92,16 @@ class Stretch:
         white = white + (H @ self._put_back[:, :, None])[:, :, 0]
         drift = -(G @ self._put_back[:, :, None])[:, :, 0]
         span = np.diff(trace.time, append=trace.time[-1]) / watch.period
-        C, H, white = (table / np.sqrt(inflation) for table in (C, H, white))
-        self.bank = Bank(Rows(F, G, C, H, white, drift, command, span), self.suspects, self.rows)
+        self._system = Rows(F, G, C, H, white, drift, command, span)
+        self._inflate(inflation)
+
+    def uninflated(self) -> "Stretch":
+        """The same stretch, with the noise as the model gives it."""
+        if self._inflation == 1:
+            return self
+        other = copy(self)
+        other._inflate(1.0)
+        return other
 
     def scores(self, plans: Sequence[Plan]) -> np.ndarray:
         """Log posterior probabilities, up to a constant; −∞ for a plan that cannot be run."""
@@ -162,6 +168,14 @@ class Stretch:
             bias=(self._state_bias @ unknown[:, :, None])[:, :, 0],
             bias_variance=(self._state_bias @ covariance * self._state_bias).sum(2).clip(0),
         )
+
+    def _inflate(self, inflation: float) -> None:
+        system, root = self._system, np.sqrt(inflation)
+        system = system._replace(C=system.C / root, H=system.H / root, white=system.white / root)
+        self.bank, self._inflation = Bank(system, self.suspects, self.rows), inflation
+        self._scores: dict[Plan, float] = {}
+        self._amplitudes: dict[tuple[int, int, int, str], float] = {}
+        self.fitted_edges: dict[tuple[Plan, tuple], int] = {}
 
     def _cost(self, plan: Plan) -> float:
         """−log prior."""
