@@ -102,7 +102,7 @@ def test_a_truth_gives_the_supervised_loss():
 
 
 def test_a_sensor_that_never_changes_keeps_its_variance():
-    trace = simulated()[0]
+    trace = simulated()[0].window(0, 500)
     trace.outputs[:, 1] = 0.0
     tuned = fit(trace)
     assert tuned.problem.noise.measurement[1] == pytest.approx(9.0)

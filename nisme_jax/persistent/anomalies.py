@@ -61,7 +61,8 @@ def lasting(search: Search) -> Iterator[Unnamed]:
     for seed in find_seeds(watch, scan, steps) if watch.errs else ():
         _, source, first, stop, *_ = seed
         clutter = search.passes.clutter(Span(source, first, stop), search.margin)
-        if _is_beside_an_event(search, seed) or min(seed.nats, seed.test / max(clutter, 1)) < least:
+        calm = clutter < search.margin or seed.test > least * clutter
+        if seed.nats < least or not calm or _is_beside_an_event(search, seed):
             continue
         steady, odds = search.probe(seed, watch.inflation[(stop - first).bit_length() - 1, source])
         if odds > 0:

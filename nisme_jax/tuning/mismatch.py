@@ -47,27 +47,24 @@ class Fit(NamedTuple):
         return self.fitter.free.values(self.theta)
 
 
-def fit_mismatch(problem: Problem, trace: Trace, aside: np.ndarray | None = None) -> Problem:
+def fit_mismatch(problem: Problem, trace: Trace) -> Problem:
     """`problem` with its noise variances and its error states fitted to one trace, in float64.
 
-    A plant of more than 40 states only has its noise rescaled.
-
-    Args:
-        aside: which rows are attacked. By default they are looked for.
+    Rows that look attacked are set aside. A plant of more than 40 states only has its noise
+    rescaled.
     """
-    kept = None if aside is None else ~np.asarray(aside, bool)[1:]
-    if len(trace) < 2 or (kept is not None and not kept.any()):
+    if len(trace) < 2:
         return problem
     bare = replace(problem, mismatch=Mismatch())
     if len(problem.model.states) > MOST_STATES:
-        return replace(problem, noise=_rescaled(bare, trace, kept))
+        return replace(problem, noise=_rescaled(bare, trace))
     settings = TuneSettings(process="diagonal", measurement="diagonal")
     try:
         free = Free(bare, settings, [trace])
     except NothingFree:
         return problem
     plain = Fitter(free, Linearised(bare, [trace], _QUICK_ROWS), settings.max_iterations)
-    theta, kept = first_fit(plain, kept)
+    theta, kept = first_fit(plain, None)
     fit = floored(Fit(plain, theta), kept)
     if misfits(fit, kept):
         fit = with_error_states(fit, kept)
@@ -277,12 +274,11 @@ def _median(table: ArrayLike) -> np.ndarray:
     return np.ma.median(np.ma.masked_invalid(table), 0).filled(np.nan)
 
 
-def _rescaled(problem: Problem, trace: Trace, kept: np.ndarray | None) -> Noise:
+def _rescaled(problem: Problem, trace: Trace) -> Noise:
     """The noise times the median of χ² per degree of freedom, on the first rows."""
     likelihood = Linearised(problem, [trace.window(0, _LARGE_ROWS)])
     steps = likelihood.steps({}, np.ones(likelihood.count, bool))
     good = np.isfinite(steps.chi2) & (steps.chi2 > 0)
-    good &= True if kept is None else kept[: likelihood.count]
     if not good.any():
         return problem.noise
     factor = np.median(steps.chi2[good] / chdtri(steps.dof[good], 0.5))

@@ -8,6 +8,7 @@ from pathlib import Path
 SCRIPT = """
 import jax, numpy as np
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)
 from benchmarks import cases
 from nisme_jax import estimate, online
 from nisme_jax.bank import driver, plan

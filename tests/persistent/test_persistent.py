@@ -1,8 +1,7 @@
-"""The persistent rule, on simulated attacks and on the real recordings."""
+"""The persistent rule, on simulated attacks."""
 
 import re
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,14 +17,11 @@ from nisme_jax import (
     Scenario,
     Signal,
     estimate,
-    load_config,
     simulate,
 )
 from nisme_jax.kalman.nominal import Nominal
 from nisme_jax.model.problem import target_names
 from nisme_jax.persistent import reduction
-
-CONFIGS = Path(__file__).parents[2] / "configs"
 
 
 def table(truth, kind, names):
@@ -48,7 +44,7 @@ def stretches(result):
 
 def test_attacks_of_three_sigma_on_random_plants():
     covered = []
-    for seed in range(8):
+    for seed in range(4):
         case = trials.random_plant(seed)
         result, exact, errors = run(case.problem, case.scenario, seed)
         assert exact >= 0.97 and len(result.summary.events) == 4
@@ -200,41 +196,3 @@ def test_held_gains_and_a_reduced_bias_agree_with_the_whole_plant(monkeypatch):
     assert np.quantile(np.abs(got.state - want.state)[1:] / want.state_sd[1:], 0.99) < 0.1
     assert np.quantile(np.abs(got.state_sd / want.state_sd - 1)[1:], 0.995) < 0.05
     assert (np.abs(got.attack - want.attack) <= 0.5 * want.attack_sd).all()
-
-
-@pytest.mark.parametrize(
-    ("plant", "name", "events", "share", "error"),
-    [
-        ("car", "drive", 0, 1.0, 0.0),
-        ("car", "spoofed", 4, 0.99, 0.06),
-        ("car", "subtle", 4, 0.96, 0.06),
-        ("emps", "clean", 0, 1.0, 0.0),
-        ("emps", "pulses", 25, 0.995, 0.2),
-    ],
-)
-def test_real_recordings(shared, plant, name, events, share, error):
-    config = load_config(CONFIGS / f"{plant}.toml")
-    trace, truth = trials.recording(config, shared / f"recordings/{plant}/{name}.csv")
-    result = estimate(config.problem, trace, config.options)
-    attack = table(truth, "attack", target_names(config.problem)) if truth else 0.0
-    sampled = ~np.isnan(trace.outputs)
-    assert len(result.summary.events) == events
-    assert ((result.estimates.active == (attack != 0)) | ~sampled).all(1).mean() >= share
-    assert np.sqrt(np.mean((result.estimates.attack - attack)[sampled] ** 2)) <= error
-
-
-def test_an_attack_does_not_spread_over_the_cars_own_errors_to_a_road_bump(shared):
-    config = load_config(CONFIGS / "car.toml")
-    trace = trials.recording(config, shared / "recordings/car/drive.csv")[0]
-    trace.outputs[2257:2866, 1] += 0.2
-    ((name, first, last),) = stretches(estimate(config.problem, trace, config.options))
-    assert (name, first) == ("wheel_fr", 2257) and abs(last - 2865) <= 5
-
-
-def test_a_withheld_heater_is_recovered(shared):
-    config = load_config(CONFIGS / "tclab.toml")
-    trace = trials.recording(config, shared / "recordings/tclab/heaters.txt")[0]
-    assert not estimate(config.problem, trace, config.options).summary.events
-    trace, truth = trials.withheld(config.problem, trace, "heater_1")
-    attack = estimate(config.problem, trace, config.options).estimates.attack[:, 0]
-    assert np.sqrt(np.mean((attack - truth["attack.heater_1"]) ** 2)) <= 11

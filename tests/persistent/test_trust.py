@@ -6,11 +6,15 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import nisme_jax as nisme
 from benchmarks.battery import make_run, score, tuning_run
 from nisme_jax import Channel, Initial, Model, Noise, Problem, Trace, estimate
 from nisme_jax.estimate import estimate_in_parts
+from nisme_jax.model.mismatch import ErrorState, Mismatch
+from nisme_jax.model.precision import arithmetic
+from nisme_jax.persistent.refit import refitted
 from nisme_jax.results.verdict import join
 
 ROWS = 1200
@@ -23,6 +27,7 @@ CART = Problem(
     Initial(0.0, 1.0),
     [Channel(sensor="gps"), Channel(sensor="wheel")],
 )
+ERRING = replace(CART, mismatch=Mismatch((ErrorState("bias", "wheel", 0.02, 1e4),)))
 
 
 def drive(seed=0, start=0.0):
@@ -51,6 +56,7 @@ def test_offsets_of_which_only_the_edges_show_are_paired_rightly(seed):
     assert stretches(result.summary.events) == [("gps", a, b - 1) for a, b, _ in spans]
     errors = (result.estimates.state - states) / result.estimates.state_sd
     assert 0.88 < (np.abs(errors) < 1.96).mean() < 0.99 and not result.summary.anomalies
+    assert not result.summary.notes
 
 
 def test_a_slow_drag_that_is_released_does_not_accuse_the_recovered_sensor():
@@ -152,6 +158,55 @@ def test_a_run_goes_on_from_each_of_its_checkpoints_to_the_same_result():
         assert parts[-1].summary == whole[-1].summary
         rows = [join([p.estimates for p in run if p.estimates]) for run in (parts, whole)]
         np.testing.assert_array_equal(rows[0].state_sd, rows[1].state_sd)
+
+
+def test_a_drag_after_an_unknown_start_does_not_accuse_the_rows_before_it():
+    outputs = drive()[1]
+    outputs[500:800, 0] += np.linspace(0, 20, 300)
+    result = judged(outputs, replace(ERRING, initial=Initial(0.0, [1e6, 1.0])))
+    assert not result.estimates.active[:450].any() and not result.estimates.active[800:].any()
+    ends = [one.last_row for one in (*result.summary.events, *result.summary.anomalies)]
+    assert len(ends) == 1 and abs(ends[0] - 799) <= 1
+
+
+def test_a_regime_in_which_the_model_errs_more_is_no_string_of_attacks():
+    outputs = drive()[1]
+    outputs[100:250, 1] += 1.0
+    outputs[400:, 1] += lfilter([0.02], [1, -0.9], np.random.default_rng(1).normal(size=ROWS - 400))
+    assert stretches(judged(outputs, ERRING).summary.events) == [("wheel", 100, 249)]
+
+
+def test_added_noise_is_named_although_the_model_errs():
+    outputs = drive()[1]
+    outputs[400:800, 1] += np.random.default_rng(1).normal(size=400)
+    ((name, first, last),) = stretches(judged(outputs, ERRING).summary.events)
+    assert name == "wheel" and abs(first - 400) <= 3 and abs(last - 799) <= 3
+
+
+def three_gauges(errors=(), **channel):
+    """Of a level that is always 0."""
+    model = Model.linear(A=[[0]], C=[[1]] * 3, time="discrete", states=["x"], outputs=list("abc"))
+    channels = [Channel(sensor="a", **channel)]
+    problem = Problem(model, Noise(1e-2, 1.0), Initial(0.0, 1e-2), channels, Mismatch(errors))
+    return problem, np.random.default_rng(0).normal(size=(ROWS, 3))
+
+
+def test_a_lasting_offset_that_is_too_weak_to_name_is_an_anomaly():
+    problem, outputs = three_gauges((ErrorState("bias", "b", 0.1, 1e4),))
+    outputs[400:800, 0] += 0.38
+    summary = judged(outputs, problem).summary
+    (anomaly,) = summary.anomalies
+    assert not summary.events and anomaly.suspects[0] == "a"
+    assert abs(anomaly.first_row - 400) < 60 and abs(anomaly.last_row - 799) < 60
+
+
+def test_a_refit_lets_no_bias_wander_as_far_as_min_size():
+    problem, outputs = three_gauges(min_size=0.3)
+    outputs[:, 0] += 2 + 0.03 * np.random.default_rng(1).normal(size=ROWS).cumsum()
+    with arithmetic():
+        errors = refitted(problem, Trace(time=np.arange(ROWS), outputs=outputs)).mismatch.states
+    (bias,) = (error for error in errors if (error.kind, error.name) == ("bias", "a"))
+    assert bias.size > 1 and bias.size * (ROWS / bias.seconds) ** 0.5 < 0.101
 
 
 # A slice of the battery. Its plants share compiled programs, so one serves for many runs.

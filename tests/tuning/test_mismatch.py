@@ -69,9 +69,8 @@ def test_explanations_that_fit_equally_well_are_all_kept():
     assert fitted.mismatch.limits == limits
 
 
-@pytest.mark.parametrize("aside", [ATTACKED, None], ids=["known", "found"])
-def test_an_attack_that_moves_the_state_does_not_reach_the_fit(aside):
-    fitted = fit_mismatch(PROBLEM, recording(push=2.0 * ATTACKED), aside)
+def test_an_attack_that_moves_the_state_does_not_reach_the_fit():
+    fitted = fit_mismatch(PROBLEM, recording(push=2.0 * ATTACKED))
     assert not fitted.mismatch.states
     assert fitted.noise.process == pytest.approx([Q], rel=0.4)
     assert fitted.noise.measurement == pytest.approx([R, R], rel=0.15)
