@@ -56,7 +56,8 @@ def volatility(smoothed: Smoothed, outputs: int, assumed: np.ndarray) -> Float[n
             rises.append(np.interp(np.arange(len(z)), rows, sd**2))
     if not rises:
         return assumed
-    rise = np.maximum(np.min(rises, 0), np.minimum(np.max(rises, 0), _ORDINARY))
+    ordinary = np.where(np.less(rises, _ORDINARY), rises, 1)
+    rise = np.maximum(np.min(rises, 0), ordinary.max(0))
     calm = np.exp(_CHANCE * np.sqrt(2 * np.log(_SELDOM * len(rises))))
     return ndimage.maximum_filter1d(np.where(rise > calm, rise, 1.0), _SPELL // 2)
 

@@ -77,7 +77,7 @@ class Explanation:
 
 def _estimated(stretch: Stretch, plan: Plan) -> Signals:
     """Inflation is a caution in naming a source. It would only blur that source's signal."""
-    sharp = stretch.uninflated()
+    sharp = stretch.at_most(1.0)
     for segment in in_order(plan) if sharp is not stretch else ():
         if segment.model.hostile:
             plan = fit_shape(sharp, plan, segment, stretch.amplitude(plan, [segment]))[0]

@@ -6,7 +6,16 @@ import numpy as np
 from scipy import ndimage
 
 from nisme_jax.persistent import settings
-from nisme_jax.persistent.attacks import DRIFT, LARGEST, WALK, Plan, Segment, Spread, in_order
+from nisme_jax.persistent.attacks import (
+    DRIFT,
+    LARGEST,
+    NOISE,
+    WALK,
+    Plan,
+    Segment,
+    Spread,
+    in_order,
+)
 from nisme_jax.persistent.edges import Edge, fit_edge, fit_edges
 from nisme_jax.persistent.stretch import Stretch
 from nisme_jax.persistent.watch import Watch
@@ -45,6 +54,8 @@ def fit_shape(
     """The best rung of all ladders; then larger and smaller random steps while that gains."""
     rest = plan - {segment}
     others = shapes(stretch.watch, segment.source, segment.first, segment.stop, amplitude)
+    if not segment.model.hostile:  # a glitch that has grown long is an attack by noise
+        others.append(segment._replace(model=NOISE))
     for attempt in range(passes):
         (best,) = stretch.best(rest | {segment}, [rest | {other} for other in others]) - rest
         if attempt and best == segment:

@@ -1,6 +1,6 @@
 """The search within one stretch: from a seed to segments that no move improves."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from nisme_jax.persistent import settings
 from nisme_jax.persistent.attacks import (
@@ -8,6 +8,7 @@ from nisme_jax.persistent.attacks import (
     WALK,
     Plan,
     Segment,
+    Spread,
     event_of,
     events_of,
     in_order,
@@ -24,6 +25,8 @@ _AROUND = 24
 """A seed shorter than this is also tried with this many rows on either side."""
 _PROMISING_NATS = 12.0
 """A seed is taken up if it starts within this of paying for itself: one edge and a push's cost."""
+_WALK_STEPS = (0.3, 2.0)
+_NAMED = 0.9
 _MOST_MOVES = 10
 """After this many, events are only judged. The next round takes up what is left."""
 
@@ -43,11 +46,28 @@ def planted(stretch: Stretch, plan: Plan, seed: Seed) -> Plan:
     for old in covered:
         segments += shapes(watch, source, min(first, old.first), max(stop, old.stop), amplitude)
     trials = [inserted(plan, [segment]) for segment in segments]
+    if stop - first >= _AROUND and stretch.complete:
+        trials += _walks(stretch, plan, first, stop)
     least = stretch.scores([plan, *trials])[0] - _PROMISING_NATS
     for one in (seed, *seed.others) if not covered else ():
         trials += _steady_and_grown(stretch, plan, one, least)
     scores = stretch.scores(trials)
     return trials[int(scores.argmax())] if scores.max() > least else plan
+
+
+def _walks(stretch: Stretch, plan: Plan, first: int, stop: int) -> list[Plan]:
+    """`plan` with a random walk on each sensor and input, in place of what is brief on those rows.
+
+    A signal that swings about zero makes no step, so its seed may be on any source that it shakes.
+    """
+    brief = {s for s in plan if s.rows < settings.BRIEF_ROWS and s.overlaps(first, stop)}
+    kinds = {source: stretch.watch.sources[source].kind for source in stretch.suspects}
+    return [
+        inserted(plan - brief, [Segment(source, first, stop, WALK, Spread(size, walk=step))])
+        for source, size in ((s, stretch.watch.typical[s]) for s in stretch.suspects)
+        if kinds[source] in ("sensor", "input")
+        for step in _WALK_STEPS
+    ]
 
 
 def _steady_and_grown(stretch: Stretch, plan: Plan, seed: Seed, least: float) -> list[Plan]:
@@ -104,6 +124,31 @@ def improved(
         waiting |= {s for s in better if any(s.overlaps(c.first - 1, c.stop + 1) for c in changed)}
         plan = better
     return plan, {event[0]: verdicts[event[0]] for event in events_of(plan) if event[0] in verdicts}
+
+
+def extended(
+    stretch: Stretch, plan: Plan, verdicts: Mapping[Segment, Verdict]
+) -> tuple[Plan, dict[Segment, Verdict]]:
+    """Fit and join the events that are beyond doubt, in a stretch that shows their faint parts.
+
+    A replayed or stuck signal is large for a while and small elsewhere. Returns as `improved` does.
+    """
+    sure = [s for s in in_order(verdicts) if verdicts[s].odds.probability > _NAMED]
+    for first in sure:
+        for _ in range(2):
+            own = (s for s in in_order(plan) if s.source == first.source and s.model.hostile)
+            if segment := next((s for s in own if s.overlaps(first.first, first.stop)), None):
+                plan, segment = fit(stretch, plan, segment)
+                fitted, plan = plan, _simplified(stretch, plan, event_of(plan, segment))
+                if plan == fitted:
+                    break
+    kept = {
+        event[0]: verdict
+        for event in events_of(plan)
+        for old, verdict in sorted(verdicts.items(), key=lambda item: item[1].odds.probability)
+        if old.source == event[0].source and old.overlaps(event[0].first, event[-1].stop)
+    }
+    return plan, kept
 
 
 def _adds_to(rival: Plan, plan: Plan) -> bool:

@@ -83,12 +83,12 @@ class Passes:
         tests = self._largest(smoothed, sources, span).max(0)
         return [sources[index] for index in np.argsort(-tests, kind="stable")]
 
-    def inflation(self, span: Span, margin: float) -> float:
+    def inflation(self, span: Span, margin: float, most: float = settings.MOST_NATS) -> float:
         """The factor on the innovations' variance under which to judge `span`.
 
         It is by how much the limits lower its largest test with no signal taken out, so evidence
         is held against the limit of the time scale on which it lies. It is more where a model that
-        errs would otherwise be trusted to a thousandth of a large signal.
+        errs would otherwise be trusted to a thousandth of a large signal: no test exceeds `most`.
         """
         table = margin * self.watch.inflation[:, span.source]
         if table.max() == 1:
@@ -100,7 +100,7 @@ class Passes:
         causes = self.watch.related(span.source) if brief else [span.source]
         largest = max(w.step.max() for w in self._scan(self._unexplained, causes, around))
         by_limits = tests.max() / (tests / table[: len(tests)]).max()
-        return float(max(by_limits, largest / settings.MOST_NATS, self.clutter(span, margin)))
+        return float(max(by_limits, largest / most, self.clutter(span, margin)))
 
     def clutter(self, span: Span, margin: float) -> float:
         """The variance of the source's tests beside `span`, on the rougher side.

@@ -61,7 +61,10 @@ def rivals_of(stretch: Stretch, plan: Plan, event: Sequence[Segment]) -> Rivals:
         elsewhere += _best_fitted(stretch, plan, rest, elsewhere)
         if stretch.watch.sources[event[0].source].kind == "state":
             elsewhere += _on_its_sensor(stretch, rest, event, amplitude)
-    return Rivals(innocent, elsewhere, _mirrored(stretch, plan, event, amplitude))
+    mirrored = _mirrored(stretch, plan, event, amplitude) + _released(
+        stretch, rest, event, amplitude
+    )
+    return Rivals(innocent, elsewhere, mirrored)
 
 
 def _are_partners(event: Sequence[Segment], other: Sequence[Segment]) -> bool:
@@ -212,6 +215,23 @@ def _mirrored(
     edge = Edge(stub, is_stop=ends)
     endless = mirror - {stub} | {farthest(stretch, mirror - {stub}, edge)}
     return [fit(stretch, *fit_edge(stretch, mirror, edge))[0], endless]
+
+
+def _released(
+    stretch: Stretch, rest: Plan, event: Sequence[Segment], amplitude: float
+) -> list[Plan]:
+    """If only edges show, the jump at an event's start may be the end of a drift before it."""
+    source, first, rows = event[0].source, event[0].first, event[-1].stop - event[0].first
+    low = max(first - rows, stretch.rows.start)
+    if not stretch.watch.fading[source] or event[0].model == DRIFT or first - low < _STUB:
+        return []
+    drift = next(
+        s for s in shapes(stretch.watch, source, low, first, amplitude) if s.model == DRIFT
+    )
+    if inserted(rest, [drift]) != rest | {drift} or not np.isfinite(stretch.score(rest | {drift})):
+        return []
+    with stretch.as_it_is():
+        return [fit_edge(stretch, rest | {drift}, Edge(drift, is_stop=False))[0]]
 
 
 def _steady(stretch: Stretch, source: int, first: int, stop: int, amplitude: float) -> Segment:

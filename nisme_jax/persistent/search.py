@@ -17,7 +17,7 @@ from nisme_jax.persistent.attacks import Plan, Segment, events_of
 from nisme_jax.persistent.edges import fit_edges
 from nisme_jax.persistent.explanation import Explanation
 from nisme_jax.persistent.fitting import shapes
-from nisme_jax.persistent.local import improved, planted
+from nisme_jax.persistent.local import extended, improved, planted
 from nisme_jax.persistent.passes import Passes, Span
 from nisme_jax.persistent.seeds import COMPARABLE, Seed, find_seeds
 from nisme_jax.persistent.stretch import Cramped, Scope, Stretch
@@ -153,6 +153,10 @@ class Search:
                 if seed and new == old:
                     return
                 new, verdicts = improved(stretch, new, near | (new - old), self.hopeless)
+                most = settings.MOST_NATS_NAMED
+                finer = max(self.passes.inflation(s, self.margin, most) for s in spans)
+                if (sharp := stretch.at_most(finer)) is not stretch:
+                    new, verdicts = extended(sharp, new, verdicts)
                 break
             except Cramped:
                 reach *= 4

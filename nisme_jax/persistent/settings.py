@@ -27,6 +27,8 @@ one did not. With any, all evidence is divided by this. Set on the battery."""
 MOST_NATS = 120.0
 """Nor does any test of such a model count for more. A second signal beside a large one must then
 explain a tenth of it, since a large signal takes the plant to where the model errs more."""
+MOST_NATS_NAMED = 1200.0
+"""The same once the source is named, in finding how far its signal reaches."""
 MOST_CLUTTER = 4.0
 """Where such a model misfits all around a finding, the margin grows by up to this factor. More
 misfit than that is likelier to be another attack."""

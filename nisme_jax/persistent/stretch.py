@@ -95,12 +95,12 @@ class Stretch:
         self._system = Rows(F, G, C, H, white, drift, command, span)
         self._inflate(inflation)
 
-    def uninflated(self) -> "Stretch":
-        """The same stretch, with the noise as the model gives it."""
-        if self._inflation == 1:
+    def at_most(self, inflation: float) -> "Stretch":
+        """The same stretch, with no more than that inflation."""
+        if self._inflation <= inflation:
             return self
         other = copy(self)
-        other._inflate(1.0)
+        other._inflate(inflation)
         return other
 
     def scores(self, plans: Sequence[Plan]) -> np.ndarray:

@@ -183,21 +183,34 @@ def test_added_noise_is_named_although_the_model_errs():
     assert name == "wheel" and abs(first - 400) <= 3 and abs(last - 799) <= 3
 
 
-def three_gauges(errors=(), **channel):
+def three_gauges(errors=(), rows=ROWS, **channel):
     """Of a level that is always 0."""
     model = Model.linear(A=[[0]], C=[[1]] * 3, time="discrete", states=["x"], outputs=list("abc"))
     channels = [Channel(sensor="a", **channel)]
     problem = Problem(model, Noise(1e-2, 1.0), Initial(0.0, 1e-2), channels, Mismatch(errors))
-    return problem, np.random.default_rng(0).normal(size=(ROWS, 3))
+    return problem, np.random.default_rng(0).normal(size=(rows, 3))
 
 
 def test_a_lasting_offset_that_is_too_weak_to_name_is_an_anomaly():
-    problem, outputs = three_gauges((ErrorState("bias", "b", 0.1, 1e4),))
-    outputs[400:800, 0] += 0.38
+    problem, outputs = three_gauges((ErrorState("bias", "b", 0.1, 1e4),), 4 * ROWS)
+    outputs[400:800, 0] += 0.42
     summary = judged(outputs, problem).summary
     (anomaly,) = summary.anomalies
     assert not summary.events and anomaly.suspects[0] == "a"
     assert abs(anomaly.first_row - 400) < 60 and abs(anomaly.last_row - 799) < 60
+
+
+def test_noise_that_grows_on_one_sensor_is_neither_a_glitch_nor_a_rough_spell():
+    problem, outputs = three_gauges((ErrorState("bias", "b", 0.1, 1e4),))
+    outputs[400:800, 0] *= 5
+    ((name, first, last),) = stretches(judged(outputs, problem).summary.events)
+    assert name == "a" and abs(first - 400) <= 5 and abs(last - 799) <= 5
+
+
+def test_a_large_signal_is_followed_through_its_faint_parts():
+    problem, outputs = three_gauges((ErrorState("bias", "b", 0.1, 1e4),))
+    outputs[300:900, 0] += 3 + 40 * np.exp(-(((np.arange(600) - 300) / 60) ** 2))
+    assert stretches(judged(outputs, problem).summary.events) == [("a", 300, 899)]
 
 
 def test_a_refit_lets_no_bias_wander_as_far_as_min_size():
