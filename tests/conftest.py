@@ -21,6 +21,7 @@ LONG_RUNNING = (
     "tuning/test_shared.py",
     "benchmarks/test_paper.py",
     "bank/test_stability.py",
+    "cli/test_batches.py",  # It also compares its bytes with those of other processes.
 )
 """These files go first, so that no worker is left alone with one at the end."""
 

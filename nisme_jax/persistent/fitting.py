@@ -21,8 +21,8 @@ from nisme_jax.persistent.stretch import Stretch
 from nisme_jax.persistent.watch import Watch
 
 _STEP_FACTORS = (0.15, 0.35, 0.6, 1.7, 3.0, 7.0)
-_SHORTEST_STEP, _MOST_STEPS, _STEEP = 8, 12, 0.2
-"""A walk is cut into pieces of 8 rows or more, at up to 12 slopes of a fifth of the steepest."""
+_SHORTEST_STEP, _MOST_STEPS, _STEEP = 8, 12, (0.2, 0.5)
+"""A walk is cut into pieces of 8 rows or more, at up to 12 slopes over a share of the steepest."""
 _PASSES = 4
 _SETTLED = 0.1
 """A rigid shape is fitted again if its edges moved by more than this share of its length."""
@@ -71,21 +71,25 @@ def as_steps(stretch: Stretch, plan: Plan, segment: Segment) -> Plan:
     """
     if segment.model != WALK or segment.rows < 4 * _SHORTEST_STEP:
         return plan
+    watch = stretch.watch
     level = stretch.levels(plan, segment.source, range(segment.first, segment.stop))
     slope = np.abs(level[_SHORTEST_STEP:] - level[:-_SHORTEST_STEP])
     highest = slope == ndimage.maximum_filter1d(slope, 2 * _SHORTEST_STEP + 1)
-    peaks = np.flatnonzero(highest & (slope > _STEEP * slope.max()))
-    if not 0 < len(peaks) <= _MOST_STEPS:
+    rest, amplitude, cuts = plan - {segment}, stretch.amplitude(plan, [segment]), list[Plan]()
+    for share in _STEEP:
+        peaks = segment.first + np.flatnonzero(highest & (slope > share * slope.max()))
+        spans = pairwise([segment.first, *(peaks + _SHORTEST_STEP // 2).tolist(), segment.stop])
+        if 0 < len(peaks) <= _MOST_STEPS:
+            cuts.append(rest | {shapes(watch, segment.source, *s, amplitude)[0] for s in spans})
+    if not cuts:
         return plan
-    rows = [segment.first, *(segment.first + peaks + _SHORTEST_STEP // 2).tolist(), segment.stop]
-    rest, amplitude = plan - {segment}, stretch.amplitude(plan, [segment])
-    steps = rest | {shapes(stretch.watch, segment.source, *s, amplitude)[0] for s in pairwise(rows)}
+    steps = stretch.best(cuts[0], cuts[1:])
     score, without, rough = stretch.scores([plan, rest, steps])
     if rough < score - max(settings.PLAUSIBLE_NATS, settings.PLAUSIBLE_SHARE * (score - without)):
         return plan
-    for index in range(len(peaks) + 1):
+    for index in range(count := len(steps - rest)):
         steps = fit_edge(stretch, steps, Edge(in_order(steps - rest)[index], is_stop=False))[0]
-        if len(steps - rest) != len(peaks) + 1:  # an edge took another segment's with it
+        if len(steps - rest) != count:  # an edge took another segment's with it
             break
     return stretch.best(plan, [steps])
 

@@ -26,7 +26,9 @@ _AROUND = 24
 _PROMISING_NATS = 12.0
 """A seed is taken up if it starts within this of paying for itself: one edge and a push's cost."""
 _WALK_STEPS = (0.3, 2.0)
+"""In σ a row: a slow swing, and a fast one."""
 _NAMED = 0.9
+"""The probability from which an event's source is taken to be known."""
 _MOST_MOVES = 10
 """After this many, events are only judged. The next round takes up what is left."""
 

@@ -153,8 +153,7 @@ class Search:
                 if seed and new == old:
                     return
                 new, verdicts = improved(stretch, new, near | (new - old), self.hopeless)
-                most = settings.MOST_NATS_NAMED
-                finer = max(self.passes.inflation(s, self.margin, most) for s in spans)
+                finer = max(self.passes.inflation(s, self.margin, most=np.inf) for s in spans)
                 if (sharp := stretch.at_most(finer)) is not stretch:
                     new, verdicts = extended(sharp, new, verdicts)
                 break

@@ -25,10 +25,8 @@ MISMATCH_MARGIN = 2.0
 """Error states describe a model's errors only roughly, and another recording goes where the clean
 one did not. With any, all evidence is divided by this. Set on the battery."""
 MOST_NATS = 120.0
-"""Nor does any test of such a model count for more. A second signal beside a large one must then
+"""Nor does a test count for more in naming a source. A second signal beside a large one must then
 explain a tenth of it, since a large signal takes the plant to where the model errs more."""
-MOST_NATS_NAMED = 1200.0
-"""The same once the source is named, in finding how far its signal reaches."""
 MOST_CLUTTER = 4.0
 """Where such a model misfits all around a finding, the margin grows by up to this factor. More
 misfit than that is likelier to be another attack."""

@@ -210,7 +210,8 @@ def test_noise_that_grows_on_one_sensor_is_neither_a_glitch_nor_a_rough_spell():
 def test_a_large_signal_is_followed_through_its_faint_parts():
     problem, outputs = three_gauges((ErrorState("bias", "b", 0.1, 1e4),))
     outputs[300:900, 0] += 3 + 40 * np.exp(-(((np.arange(600) - 300) / 60) ** 2))
-    assert stretches(judged(outputs, problem).summary.events) == [("a", 300, 899)]
+    ((name, first, last),) = stretches(judged(outputs, problem).summary.events)
+    assert name == "a" and abs(first - 300) <= 3 and abs(last - 899) <= 3
 
 
 def test_a_refit_lets_no_bias_wander_as_far_as_min_size():

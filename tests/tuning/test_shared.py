@@ -10,7 +10,6 @@ from scipy.signal import lfilter
 
 import nisme_jax as nisme
 from nisme_jax.model.mismatch import ErrorState, Mismatch
-from nisme_jax.tuning.mismatch import fit_mismatch
 from nisme_jax.tuning.shared import shared_direction
 
 ROWS, SD, SECONDS, NOISE = 1000, 0.3, 20.0, 0.03
@@ -33,12 +32,17 @@ def recording(mixing, seed=0, attack=0.0):
     return nisme.Trace(time=np.arange(ROWS), outputs=outputs)
 
 
+def tuned(trace):
+    settings = nisme.TuneSettings(loss="attack_free", measurement="diagonal", holdout=0.0)
+    return nisme.tune(PROBLEM, trace, settings=settings).problem
+
+
 def shared(problem):
     return [error for error in problem.mismatch.states if error.kind == "shared"]
 
 
 def test_an_offset_far_below_a_shared_error_is_found():
-    fitted = fit_mismatch(PROBLEM, recording([[0, 1, 1]]), np.zeros(ROWS, bool))
+    fitted = tuned(recording([[0, 1, 1]]))
     (error,) = shared(fitted)
     assert error.weights == pytest.approx([0, 1, 1], abs=0.05)
     assert (error.size, error.seconds) == pytest.approx((SD, SECONDS), rel=0.4)
@@ -47,7 +51,7 @@ def test_an_offset_far_below_a_shared_error_is_found():
 
 
 def test_errors_of_single_sensors_are_not_shared():
-    fitted = fit_mismatch(PROBLEM, recording([[0, 1, 0], [0, 0, 1]]), np.zeros(ROWS, bool))
+    fitted = tuned(recording([[0, 1, 0], [0, 0, 1]]))
     assert fitted.mismatch.states and not shared(fitted)
 
 
