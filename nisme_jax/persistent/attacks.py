@@ -159,7 +159,7 @@ CHANNEL_MODELS = (
     OFFSET,
     AttackModel("ramp", _ramp, nats=1.5, supple=True),
     DRIFT,
-    AttackModel("gain", _gain, nats=12.0),
+    AttackModel("gain", _gain, nats=30.0),
     AttackModel("curve", _curve, nats=3.0, supple=True),
     WALK,
     NOISE,
