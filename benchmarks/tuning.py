@@ -58,7 +58,7 @@ def recovery(settings: Settings) -> dict[str, Table]:
     """Q starts 100 times too large and R 100 times too small, or the other way round."""
     table, rows = [], settings.rows
     for size, loss in ((0, "auto"), (3, "auto"), (30, "auto"), (3, "bank"), (30, "bank")):
-        errors, scores, unknown, seconds = [], [], 0, []
+        errors, scores, unknown, erring, seconds = [], [], 0, 0, []
         for seed in range(1 if settings.quick else 4):
             problem = random_plant(seed)
             process, measurement = problem.noise
@@ -71,7 +71,9 @@ def recovery(settings: Settings) -> dict[str, Table]:
             trace = nisme.simulate(problem, nisme.Scenario(rows=rows, attacks=attacks), seed)[0]
             start = _scaled(problem, *(100.0, 0.01)[:: (-1) ** seed])
             tuned, taken = _timed(nisme.tune, start, trace, settings=nisme.TuneSettings(loss=loss))
-            for value, true in zip(tuned.values, [*process, *measurement], strict=True):
+            erring += bool(tuned.problem.mismatch.states)
+            variances = [value for value in tuned.values if value.name.startswith("noise.")]
+            for value, true in zip(variances, [*process, *measurement], strict=True):
                 unknown += not value.identified
                 if value.identified:
                     errors.append(100 * abs(value.value / true - 1))
@@ -86,6 +88,7 @@ def recovery(settings: Settings) -> dict[str, Table]:
                 "Median error, %": np.median(errors),
                 "Largest error, %": max(errors),
                 "Largest error, in standard errors": max(scores),
+                "Fits with error states": f"{erring} of {len(seconds)}",
                 "Median time, s": np.median(seconds),
             }
         )
