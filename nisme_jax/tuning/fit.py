@@ -23,6 +23,7 @@ _HALVINGS = 3
 _ROUGH = 1e-5  # nats a sample: with error states, smaller gains only creep along ridges
 _TRUSTED = 1.0  # the move of a parameter's θ, a factor of e, over which an expansion may hold
 _BATCHES = 10
+_MOST_CLIMBED = 64  # variances: each costs a gradient, and more would cost as much as the fit
 
 
 class Optimum(NamedTuple):
@@ -121,6 +122,16 @@ class Fitter:
                     return here, converged
             least, theta = here, here.theta
         return here, converged
+
+    def rough_fit(self, stage: str, theta: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        """A preliminary θ. A variance that was far too small to have a gradient gets its turn."""
+        found = here = self.descend(stage, theta, kept, self.rough)[0]
+        variances, function = np.flatnonzero(self.free.is_variance), self.function(kept)
+        for index in variances if len(variances) <= _MOST_CLIMBED else ():
+            here = _climb(function, here, int(index))
+        if here.value > found.value - _DESCENT * self.rough:
+            return found.theta
+        return self.descend(stage, here.theta, kept, self.rough)[0].theta
 
     def _retreat(self, function: Function, least: Point, here: Point) -> Point:
         """Halve a descent that the approximation has misled, until it is no worse than before."""

@@ -16,10 +16,8 @@ def first_fit(plain: Fitter, kept: np.ndarray | None) -> tuple[np.ndarray, np.nd
     everything = np.ones(plain.count, bool) if kept is None else kept
     start = np.zeros(len(free.labels))
     _require_a_start(plain)
-    overall = plain.descend(
-        "First fit", plain.rescaled(start, everything), everything, plain.rough
-    )[0]
-    theta, kept = overall.theta, everything
+    overall = plain.rough_fit("First fit", plain.rescaled(start, everything), everything)
+    theta, kept = overall, everything
     for _ in range(rounds):
         quiet = ~unexplained(plain.steps(free.values(theta)), kept)
         changed = (quiet != kept).mean()
@@ -27,17 +25,14 @@ def first_fit(plain: Fitter, kept: np.ndarray | None) -> tuple[np.ndarray, np.nd
             break
         # A fit that attacks have bent is a worse start than the user's guess.
         again = plain.rescaled(start, quiet) if (kept & ~quiet).mean() > 0.1 else theta
-        theta, kept = (
-            plain.descend("Looking for attacks", again, quiet, plain.rough)[0].theta,
-            quiet,
-        )
+        theta, kept = plain.rough_fit("Looking for attacks", again, quiet), quiet
         if changed < 0.01 and kept.mean() < 0.99:
             break
     if (kept == everything).all():
         return theta, kept
     loss = plain.function(kept)
-    harmless = loss(overall.theta)[0] - loss(theta)[0] < 3 + len(theta) / 2
-    return (overall.theta, everything) if harmless else (theta, kept)
+    harmless = loss(overall)[0] - loss(theta)[0] < 3 + len(theta) / 2
+    return (overall, everything) if harmless else (theta, kept)
 
 
 def _require_a_start(plain: Fitter) -> None:

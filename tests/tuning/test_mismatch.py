@@ -37,6 +37,13 @@ def test_white_noise_gets_no_error_states_and_old_ones_are_dropped(flaw):
     assert not nisme.tune(old, recording(**flaw), settings=SETTINGS).problem.mismatch.states
 
 
+def test_a_process_noise_far_too_small_to_have_a_gradient_is_not_taken_for_errors():
+    start = replace(PROBLEM, noise=nisme.Noise(1e-9 * Q, 100 * R))
+    tuned = nisme.tune(start, recording(), settings=SETTINGS).problem
+    assert not tuned.mismatch.states
+    assert tuned.noise.process == pytest.approx([Q], rel=0.4)
+
+
 def test_coloured_noise_keeps_its_whole_variance():
     tuned = nisme.tune(PROBLEM, recording(colour=0.9), settings=SETTINGS)
     assert tuned.problem.noise.measurement == pytest.approx([R, R], rel=0.35)
