@@ -23,6 +23,7 @@ _HALVINGS = 3
 _ROUGH = 1e-5  # nats a sample: with error states, smaller gains only creep along ridges
 _TRUSTED = 1.0  # the move of a parameter's θ, a factor of e, over which an expansion may hold
 _BATCHES = 10
+_CLIMBS = 4  # a descent can sink another variance
 _MOST_CLIMBED = 64  # variances: each costs a gradient, and more would cost as much as the fit
 
 
@@ -125,13 +126,15 @@ class Fitter:
 
     def rough_fit(self, stage: str, theta: np.ndarray, kept: np.ndarray) -> np.ndarray:
         """A preliminary θ. A variance that was far too small to have a gradient gets its turn."""
-        found = here = self.descend(stage, theta, kept, self.rough)[0]
         variances, function = np.flatnonzero(self.free.is_variance), self.function(kept)
-        for index in variances if len(variances) <= _MOST_CLIMBED else ():
-            here = _climb(function, here, int(index))
-        if here.value > found.value - _DESCENT * self.rough:
-            return found.theta
-        return self.descend(stage, here.theta, kept, self.rough)[0].theta
+        for _ in range(_CLIMBS):
+            found = here = self.descend(stage, theta, kept, self.rough)[0]
+            for index in variances if len(variances) <= _MOST_CLIMBED else ():
+                here = _climb(function, here, int(index))
+            if here.value > found.value - _DESCENT * self.rough:
+                return found.theta
+            theta = here.theta
+        return theta
 
     def _retreat(self, function: Function, least: Point, here: Point) -> Point:
         """Halve a descent that the approximation has misled, until it is no worse than before."""
@@ -152,7 +155,7 @@ class Fitter:
         """Descend until neither a Newton step nor a much larger variance gains anything."""
         function, size = self.function(kept), len(theta)
         here, converged = self.descend("Fitting", theta, kept, self.fine)
-        for _ in range(4):
+        for _ in range(_CLIMBS):
             curvature = hessian(function, here, lambda done: self.progress("Checking", done, size))
             if not converged or self.free.errors is not None:  # whose prior lets no variance sink
                 break
