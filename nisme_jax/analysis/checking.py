@@ -11,13 +11,14 @@ import numpy as np
 
 from nisme_jax.analysis import limits
 from nisme_jax.analysis.confusion import alike_groups, stealthy_sets
-from nisme_jax.analysis.estimability import Estimability, listing
+from nisme_jax.analysis.estimability import Estimability
 from nisme_jax.analysis.findings import Check, Limit
 from nisme_jax.analysis.selection import Selection, Selector
 from nisme_jax.analysis.survey import Survey
 from nisme_jax.errors import InputError
 from nisme_jax.io.traces.given import as_recording
 from nisme_jax.model.modes import Mode, requested_modes
+from nisme_jax.model.names import listing
 from nisme_jax.model.options import Options
 from nisme_jax.model.precision import arithmetic
 from nisme_jax.model.problem import Problem, require_problem

@@ -14,6 +14,7 @@ from nisme_jax.analysis.zeros import Hidden, Split, hidden_throughout
 from nisme_jax.backend.loops import MOST_REPEATS
 from nisme_jax.model.integrate import STABLE_STEP
 from nisme_jax.model.modes import Mode
+from nisme_jax.model.names import listing
 
 THROUGHOUT = 0.9
 """The share of a window's rows on which a reduced mode of a time-varying plant must pass."""
@@ -189,12 +190,6 @@ def fault_among(systems: Sequence[System], channels: Sequence[int], share: float
     at = next(index for index, each in enumerate(hidden) if len(each.lasting))
     remains = hidden_throughout(splits, hidden, at)
     return Fault(splits[at].system, remains) if len(remains.lasting) else None
-
-
-def listing(names: Sequence[str], most: int = 6) -> str:
-    """Names as words: `a`, `a and b`, `a, b and 7 more`."""
-    shown = list(names) if len(names) <= most else [*names[:most], f"{len(names) - most} more"]
-    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
 def _number(value: complex, digits: int) -> str:

@@ -6,11 +6,12 @@ from functools import reduce
 from itertools import compress
 from operator import or_
 
-from nisme_jax.analysis.estimability import Estimability, listing
+from nisme_jax.analysis.estimability import Estimability
 from nisme_jax.analysis.search import MAX_SETS, TooManySets, affordable_tests
 from nisme_jax.analysis.survey import Survey
 from nisme_jax.errors import InputError
-from nisme_jax.model.modes import MAX_MODES, Mode, requested_modes, switch_states
+from nisme_jax.model.modes import MAX_MODES, Mode, fewer_modes, requested_modes, switch_states
+from nisme_jax.model.names import listing
 from nisme_jax.model.options import Options
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Recording
@@ -102,7 +103,7 @@ class Selector:
         budget = affordable_tests(len(problem.model.states))
         modes: list[Mode] = []
         left_out = {}
-        for opened in switch_states(problem):
+        for opened in switch_states(problem, self.options):
             test = self.test_of(opened)
             try:
                 modes += map(test.mode, test.search.largest(len(problem.channels), limit, budget))
@@ -112,8 +113,8 @@ class Selector:
                 raise InputError(
                     f"bank.modes: the reduced set of these {len(problem.channels)} channels is "
                     f"too large. The limit is {MAX_SETS:,} modes and {budget:,} tests for each "
-                    f"switch state, and {MAX_MODES:,} modes in all. Set a small bank.max_attacked, "
-                    "or list the modes that matter in bank.modes."
+                    f"switch state, and {MAX_MODES:,} modes in all. "
+                    f"{fewer_modes(problem)}"
                 ) from None
             for flaw in sorted(test.search.flaws, key=int.bit_count)[:_MOST_REPORTED]:
                 if (limit is None or flaw.bit_count() <= limit) and (cause := test.cause(flaw)):

@@ -24,7 +24,7 @@ from nisme_jax.bank.shared import BLOCK, Outcome, Shared, run_shared, start_shar
 from nisme_jax.bank.split import Bank
 from nisme_jax.kalman.update import Kalman, Whitener
 from nisme_jax.model.linearise import Linear
-from nisme_jax.model.modes import FEWER_MODES
+from nisme_jax.model.modes import fewer_modes
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Recording, read_rows, row_at
 
@@ -77,9 +77,8 @@ class BankRun:
             groups, modes, p, _ = plan.bank.direct.shape
             n, r = plan.basis.columns.shape[1:]
             m = len(problem.model.outputs)
-            require_memory(
-                groups * (12 * n * (n + m) + modes * 60 * (r + p) ** 2), self.count, FEWER_MODES
-            )
+            entries = groups * (12 * n * (n + m) + modes * 60 * (r + p) ** 2)
+            require_memory(entries, self.count, fewer_modes(problem))
         beliefs = shared = None
         if plan is not None:
             shared = start_shared(problem, plan, row_at(rows, 0), mesh_for(len(plan.bank.switches)))
@@ -222,9 +221,8 @@ class BankRun:
             len(self.problem.model.outputs),
             self.bank.direct.shape[1],
         )
-        require_memory(
-            self.count * (4 * (n + p) ** 2 + 2 * BLOCK * (2 * n + m)), self.count, FEWER_MODES
-        )
+        entries = self.count * (4 * (n + p) ** 2 + 2 * BLOCK * (2 * n + m))
+        require_memory(entries, self.count, fewer_modes(self.problem))
 
 
 @program

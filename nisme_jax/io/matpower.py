@@ -1,7 +1,7 @@
 """A power network from a MATPOWER case. A .m file is parsed, never run."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,7 @@ from nisme_jax.io.traces.decode import find_encoding, read_lines
 from nisme_jax.io.traces.matlab import load_mat
 from nisme_jax.io.traces.sources import first_bytes
 from nisme_jax.io.traces.table import check_loadable, naming, shown
+from nisme_jax.plants.powerflow import operating_angles
 
 # The columns that are used, counted from 0, in MATPOWER's case format.
 _COLUMNS = {
@@ -18,7 +19,8 @@ _COLUMNS = {
     "gen": (0, 7),  # bus, status
     "branch": (0, 1, 3, 8, 10),  # from, to, reactance, tap ratio, status
 }
-_ISOLATED = 4
+_REFERENCE, _ISOLATED = 3, 4
+_DEMAND, _SHUNT, _GENERATION = 2, 4, 1  # columns of mpc.bus, mpc.bus and mpc.gen, in MW
 # MATPOWER's distribution cases list ohms, and end with these lines to make them per unit.
 _FROM_OHMS = re.compile(
     r"\s*".join(
@@ -29,6 +31,8 @@ _FROM_OHMS = re.compile(
         )
     )
 )
+_FROM_KILOWATTS = re.compile(r"mpc\.bus\(:,\s*\[PD,?\s*QD\]\)\s*/\s*1e3\s*;")
+_USUAL_BASE = 100.0  # MVA
 _USED = r"BUS_I|BUS_TYPE|VM|VA|GEN_BUS|GEN_STATUS|F_BUS|T_BUS|BR_X|TAP|BR_STATUS"
 
 
@@ -41,13 +45,16 @@ class Case:
         generators: the buses that have a generator in service.
         lines: pairs of buses with a branch in service; parallel branches are one line.
         coupling: for each line, the sum of `V_i V_j / (x tap)` over its branches, per unit.
-        angles: each bus's voltage angle, in radians.
+        circuits: for each line, each branch's share of that.
+        angles: each bus's voltage angle, in radians. If the file's are all equal, they are those
+            at which the lines carry its generation and demand.
     """
 
     buses: tuple[int, ...]
     generators: tuple[int, ...]
     lines: tuple[tuple[int, int], ...]
     coupling: tuple[float, ...]
+    circuits: tuple[tuple[float, ...], ...]
     angles: tuple[float, ...]
 
 
@@ -57,7 +64,8 @@ def read_case(path: str | Path) -> Case:
     with naming(path):
         first_bytes(path)
         matrices = load_mat(path) if path.suffix.lower() == ".mat" else _parse(path)
-        return _network(*(_used_columns(name, matrices.get(name)) for name in _COLUMNS))
+        case = _network(*(_used_columns(name, matrices.get(name)) for name in _COLUMNS))
+        return case if np.ptp(case.angles) else _solved(case, matrices)
 
 
 def _parse(path: Path) -> dict[str, np.ndarray]:
@@ -88,8 +96,11 @@ def _parse(path: Path) -> dict[str, np.ndarray]:
                 )
             values.append([_number(cell) for cell in row])
         matrices[name] = np.array(values)
+    if power := re.search(r"baseMVA\s*=([^;\n]*)", text):
+        matrices["baseMVA"] = np.array(_number(power[1]))
+    if _FROM_KILOWATTS.search(text) and matrices.get("bus", np.zeros(0)).ndim == 2:
+        matrices["bus"][:, _DEMAND : _DEMAND + 1] /= 1e3
     if in_ohms:
-        power = re.search(r"baseMVA\s*=([^;\n]*)", text)
         try:
             base = matrices["bus"][0, 9].item() ** 2 / _number(power[1] if power else "")
             matrices["branch"][:, 3] *= (1 / base) ** in_ohms
@@ -139,7 +150,7 @@ def _network(bus: np.ndarray, gen: np.ndarray, branch: np.ndarray) -> Case:
             )
     live = bus[bus[:, 1] != _ISOLATED]
     voltage = {int(number): size or 1.0 for number, _, size, _ in live.tolist()}
-    coupling: dict[tuple[int, int], float] = {}
+    branches: dict[tuple[int, int], list[float]] = {}
     for row, (start, end, reactance, tap, status) in enumerate(branch.tolist(), 1):
         i, j = int(start), int(end)
         if status <= 0 or i not in voltage or j not in voltage:
@@ -149,15 +160,33 @@ def _network(bus: np.ndarray, gen: np.ndarray, branch: np.ndarray) -> Case:
                 f"mpc.branch, row {row}: give the branch two different buses and a reactance "
                 "other than 0, or take it out of service."
             )
-        line = (j, i) if (j, i) in coupling else (i, j)
-        coupling[line] = coupling.get(line, 0.0) + voltage[i] * voltage[j] / reactance / (tap or 1)
-    if not coupling:
+        line = (j, i) if (j, i) in branches else (i, j)
+        branches.setdefault(line, []).append(voltage[i] * voltage[j] / reactance / (tap or 1))
+    if not branches:
         raise InputError("no branch is in service. Set the status of at least one to 1.")
     running = set(gen[gen[:, 1] > 0, 0])
     return Case(
         buses=tuple(voltage),
         generators=tuple(number for number in voltage if number in running),
-        lines=tuple(coupling),
-        coupling=tuple(coupling.values()),
+        lines=tuple(branches),
+        coupling=tuple(map(sum, branches.values())),
+        circuits=tuple(tuple(t / (sum(own) or 1) for t in own) for own in branches.values()),
         angles=tuple(np.radians(live[:, 3]).tolist()),
     )
+
+
+def _solved(case: Case, matrices: dict[str, np.ndarray]) -> Case:
+    """`case` at the power flow of its injections; as it is if there is none."""
+    bus, gen = (np.atleast_2d(matrices[name]).astype(float) for name in ("bus", "gen"))
+    bus, place = bus[bus[:, 1] != _ISOLATED], {number: i for i, number in enumerate(case.buses)}
+    gen = gen[(gen[:, _COLUMNS["gen"][1]] > 0) & np.isin(gen[:, 0], case.buses)]
+    at = np.array([place[number] for number in gen[:, 0]], int)
+    base = float(np.ravel(matrices.get("baseMVA", _USUAL_BASE))[0])
+    generation = np.bincount(at, gen[:, _GENERATION], len(bus))
+    demand = bus[:, _DEMAND] + bus[:, _SHUNT]
+    if not (base > 0 and np.isfinite(generation + demand).all()):
+        return case
+    ends = np.array([[place[number] for number in line] for line in case.lines])
+    powers = generation / base, demand / base
+    angles = operating_angles(ends, np.array(case.coupling), *powers, bus[:, 1] == _REFERENCE)
+    return case if angles is None else replace(case, angles=tuple((angles + case.angles).tolist()))

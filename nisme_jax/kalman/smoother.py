@@ -20,14 +20,15 @@ from jaxtyping import Array, Float
 
 from nisme_jax.backend.compiling import program
 from nisme_jax.backend.linalg import diagonal, gram, mm, tmm
-from nisme_jax.kalman.blocks import SETTLED
 from nisme_jax.kalman.gains import Gains
-from nisme_jax.kalman.nominal import Nominal
+from nisme_jax.kalman.nominal import Block, Nominal
 
 _ROUNDING = 1e-8
 """A smoothed variance below this share of the predicted one is rounding error."""
 _LOST = 1e-5
 """A missing sample that leaves under this share of w leaves none."""
+_SAME = 1e-5
+"""Under held gains, a block whose N is within this share of another's takes that one's results."""
 
 
 class Smoothed(NamedTuple):
@@ -41,34 +42,29 @@ class Smoothed(NamedTuple):
     variance: Float[np.ndarray, "rows n"]
     score: Float[np.ndarray, "rows sources"]
     information: Float[np.ndarray, "rows sources"]
-    observability: Float[np.ndarray, "blocks q q"]
+    observability: list[Float[np.ndarray, "q q"]]
 
 
 def smooth(nominal: Nominal) -> Smoothed:
     """Run back over all of `nominal`."""
-    n, q, padded = len(nominal.problem.model.states), nominal.size, nominal.count * nominal.length
+    n, q, indices = len(nominal.problem.model.states), nominal.size, nominal.indices()
+    padded = nominal.block(indices[-1]).rows.stop
     state, variance = np.empty((2, padded, n))
     score, information = np.empty((2, padded, len(nominal.sources)))
-    observability = np.empty((nominal.count, q, q))
-    r, N, steady = np.zeros((q, 1)), np.zeros((q, q)), None
-    for index in reversed(range(nominal.count)):
-        first, gains, gaps, steps = nominal.block(index)
-        rows = slice(first, first + nominal.length)
-        r, scores, corrections = _adjoint(gains, gaps, steps.white[:, :, None], r)
-        if gains is not steady:
-            later, (N, weights, variances) = N, jax.device_get(_adjoint_covariance(gains, gaps, N))
-            steady = gains if np.allclose(N.diagonal(), later.diagonal(), SETTLED, 0) else None
-        information[rows] = weights
-        variance[rows] = variances[:, :n]
-        if gaps.any():
-            lost, doubt = _deleted(gains, gaps, N)
+    r, N, observability = np.zeros((q, 1)), np.zeros((q, q)), []
+    for block in map(nominal.block, reversed(indices)):
+        rows = block.rows
+        r, scores, corrections = _adjoint(block, block.steps.white[:, :, None], r)
+        N, weights, variances, later = _adjoint_covariance(block, N)
+        information[rows], variance[rows] = weights, variances[:, :n]
+        if block.gaps.size:
+            lost, doubt = _deleted(block.gains, block.gaps, later)
             information[rows] = (weights - lost) * (weights - lost > _LOST * weights)
             variance[rows] += doubt[:, :n]
-        state[rows] = (steps.mean + np.asarray(corrections))[:, :n]
-        score[rows] = np.asarray(scores)[:, :, 0]
-        observability[index] = N
-    rows = slice(nominal.total)
-    return Smoothed(state[rows], variance[rows], score[rows], information[rows], observability)
+        state[rows], score[rows] = (block.steps.mean + corrections)[:, :n], scores[:, :, 0]
+        observability.append(N)
+    tables = (table[: nominal.total] for table in (state, variance, score, information))
+    return Smoothed(*tables, observability[::-1])
 
 
 def _deleted(gains: Gains, gaps: np.ndarray, N: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -76,14 +72,15 @@ def _deleted(gains: Gains, gaps: np.ndarray, N: np.ndarray) -> tuple[np.ndarray,
 
     Each is the part that the samples' smoothing error u = ν − (A K)ᵀ r would have explained.
     """
-    F, G, H, P, K, AK = (
-        np.asarray(t[0]) for t in (gains.F, gains.G, gains.H, gains.P, gains.K, gains.AK)
-    )
-    carried = AK @ gaps
-    later = N @ carried
-    precision = np.linalg.inv(np.eye(gaps.shape[2]) + carried.mT @ later)
-    of_scores, of_states = H.T @ gaps - G.T @ later, K @ gaps - P @ (F.T @ later)
-    return (of_scores @ precision * of_scores).sum(2), (of_states @ precision * of_states).sum(2)
+    F, G, _, H, P, _, K, AK, _ = (np.asarray(table[0]) for table in gains)
+    rows, slots = np.nonzero(gaps.any(1))
+    missed = gaps[rows, :, slots]
+    carried = missed @ AK.T
+    later = carried @ N
+    precision = np.linalg.inv(np.eye(len(rows)) + carried @ later.T * (rows[:, None] == rows))
+    of_scores, of_states = missed @ H - later @ G, missed @ K.T - later @ F @ P
+    each = np.arange(len(gaps))[:, None] == rows
+    return each @ (precision @ of_scores * of_scores), each @ (precision @ of_states * of_states)
 
 
 def simulated_scores(
@@ -91,58 +88,79 @@ def simulated_scores(
 ) -> Float[np.ndarray, "rows sources draws"]:
     """The scores of the first `rows` on seeded white noise: what a right model would give."""
     random, r = np.random.default_rng(0), np.zeros((nominal.size, draws))
-    parts = []
-    for index in reversed(range(min(nominal.count, -(-rows // nominal.length)))):
-        _, gains, gaps, steps = nominal.block(index)
-        white = random.standard_normal((*steps.white.shape, draws))
-        r, scores, _ = _adjoint(gains, gaps, white - gaps @ (gaps.mT @ white), r)
-        parts.append(np.asarray(scores))
-    return np.concatenate(parts[::-1])[: nominal.total]
+    indices = nominal.indices(0, rows)
+    scores = np.empty((nominal.block(indices[-1]).rows.stop, len(nominal.sources), draws))
+    for block in map(nominal.block, reversed(indices)):
+        white, gaps = random.standard_normal((*block.steps.white.shape, draws)), block.gaps
+        if gaps.size:
+            white -= gaps @ (gaps.mT @ white)
+        r, scores[block.rows], _ = _adjoint(block, white, r)
+    return scores[: nominal.total]
+
+
+def _adjoint(block: Block, white: np.ndarray, r: np.ndarray) -> tuple[np.ndarray, ...]:
+    """r before the block; each row's scores; and P r for the first column of `white`."""
+    if block.held is None:
+        return jax.device_get(_fresh_adjoint(block.gains, white, r))
+    F, G, C, H, P, _, _, AK, _ = (np.asarray(table[0]) for table in block.gains)
+    # Rows and draws are folded into one axis, so that all but the recursion is a few products.
+    white, gaps, draws = white.mT.copy(), block.gaps, r.shape[1]
+    folded = white.reshape(-1, len(C))
+    later = np.concatenate([(folded @ C).reshape(len(white), draws, -1), r.T[None]])
+    for k in reversed(range(len(white))):
+        later[k] += later[k + 1] @ F
+        if gaps.size:
+            unseen = later[k + 1] @ AK @ gaps[k] @ gaps[k].T
+            white[k] += unseen
+            later[k] += unseen @ C
+    scores = folded @ H + later[1:].reshape(len(folded), -1) @ G
+    return later[0].T, scores.reshape(len(white), draws, -1).mT, later[:-1, 0] @ P
+
+
+def _adjoint_covariance(block: Block, N: np.ndarray) -> tuple[np.ndarray, ...]:
+    """N before the block; each row's w and smoothed variances; and the N that those are for."""
+    if (held := block.held) is None:
+        return *jax.device_get(_fresh_covariance(block.gains, N)), N
+    known = held.adjoints.get(length := len(block.gaps))
+    if known is None or not np.allclose(known[0], N.diagonal(), _SAME, 0):
+        found = jax.device_get(_held_covariance(held.placed, N, length - 1))
+        known = held.adjoints[length] = N.diagonal().copy(), *found
+    return known[1:]
 
 
 @program
-def _adjoint(gains: Gains, gaps: Array, white: Array, r: Array) -> tuple[Array, Array, Array]:
-    """r before the block; each row's scores; and P r for the first column of `white`."""
-    held = len(gains.F) == 1
-
-    def step(
-        r: Array, given: tuple[Gains | None, Array, Array]
-    ) -> tuple[Array, tuple[Array, Array, Array]]:
-        own, gap, white = given
-        row = own or jax.tree.map(lambda leaf: leaf[0], gains)
-        if held:
-            white += mm(gap, tmm(gap, tmm(row.AK, r)))
+def _fresh_adjoint(gains: Gains, white: Array, r: Array) -> tuple[Array, Array, Array]:
+    def step(r: Array, given: tuple[Gains, Array]) -> tuple[Array, tuple[Array, Array]]:
+        row, white = given
         before = tmm(row.C, white) + tmm(row.F, r)
-        return before, (white, r, before[:, 0])
+        return before, (r, before[:, 0])
 
-    given = None if held else gains, gaps, white
-    r, tables = jax.lax.scan(step, r, given, reverse=True)
-    white, later, own = tables
-    if held:
-        scores = jnp.einsum("ms,kmd->ksd", gains.H[0], white)
-        return r, scores + jnp.einsum("qs,kqd->ksd", gains.G[0], later), mm(own, gains.P[0])
+    r, (later, own) = jax.lax.scan(step, r, (gains, white), reverse=True)
     scores = jax.vmap(tmm)(gains.H, white) + jax.vmap(tmm)(gains.G, later)
     return r, scores, jax.vmap(mm)(gains.P, own)
 
 
 @program
-def _adjoint_covariance(gains: Gains, gaps: Array, N: Array) -> tuple[Array, Array, Array]:
-    """N before the block, and each row's w and smoothed variances.
-
-    With held gains N is advanced by doubling, and all rows take the values of the first.
-    """
-
+def _fresh_covariance(gains: Gains, N: Array) -> tuple[Array, Array, Array]:
     def step(N: Array, row: Gains) -> tuple[Array, tuple[Array, Array]]:
         information = (row.H**2).sum(0) + (mm(N, row.G) * row.G).sum(0)
         N = gram(row.C) + mm(row.F.T, mm(N, row.F))
         variance = diagonal(row.P) - (mm(row.P, N) * row.P).sum(1)
         return (N + N.T) / 2, (information, jnp.maximum(variance, _ROUNDING * diagonal(row.P)))
 
-    if len(gains.F) == 1:
-        power, gramian = gains.F[0], gram(gains.C[0])
-        for _ in range(len(gaps).bit_length() - 1):
-            power, gramian = mm(power, power), gramian + mm(power.T, mm(gramian, power))
-        N = gramian + mm(power.T, mm(N, power))
-        return N, *jax.lax.scan(step, N, gains)[1]
     N, tables = jax.lax.scan(step, N, gains, reverse=True)
     return N, *tables
+
+
+@program
+def _held_covariance(gains: Gains, N: Array, rows: Array) -> tuple[Array, ...]:
+    """N goes back over `rows` by doubling. The row before those then stands for the block."""
+
+    def by_bit(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        left, power, gramian, N = carry
+        N = jnp.where(left % 2, gramian + mm(power.T, mm(N, power)), N)
+        return left // 2, mm(power, power), gramian + mm(power.T, mm(gramian, power)), N
+
+    start = rows, gains.F[0], gram(gains.C[0]), N
+    later = jax.lax.while_loop(lambda carry: carry[0] > 0, by_bit, start)[-1]
+    return *_fresh_covariance(gains, later), later

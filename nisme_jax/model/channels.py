@@ -1,18 +1,22 @@
 """Attack channels: the places where an attacker can act."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from nisme_jax.errors import InputError, suggest
+from nisme_jax.model.names import is_pattern, matching
 from nisme_jax.model.plant import Model, as_floats
 
 
 @dataclass(frozen=True, kw_only=True)
 class Channel:
     """One attackable signal: a `sensor`, an `actuator`, or columns `G` and `H`.
+
+    In a `Problem`, a pattern such as `sensor="theta_*"` becomes a channel for each name that
+    matches, unless another channel gives that name exactly or an earlier pattern has it.
 
     Attributes:
         sensor: the output that the attack is added to.
@@ -53,6 +57,30 @@ class Channel:
             raise InputError(f"{place}: min_size is {self.min_size}. Give 0 or more.")
 
 
+def expanded(model: Model, channels: Sequence[Channel]) -> tuple[Channel, ...]:
+    """`channels`, with each pattern replaced by the channels that it stands for."""
+    signals = {"sensor": model.outputs, "actuator": model.inputs}
+    taken = {(key, getattr(channel, key)) for channel in channels for key in signals}
+    found = []
+    for channel in channels:
+        key = "actuator" if channel.sensor is None else "sensor"
+        pattern, names = getattr(channel, key), signals[key]
+        if pattern is None or not is_pattern(pattern) or pattern in names:
+            found.append(channel)
+            continue
+        if not (matches := matching(pattern, names)):
+            raise InputError(f"attack {pattern!r}: no {key} matches. {suggest(pattern, names)}")
+        if channel.name != pattern:
+            raise InputError(
+                f"attack {channel.name!r}: {pattern!r} is a pattern, whose channels are named "
+                f"after their {key}s. Remove the name."
+            )
+        for name in (name for name in matches if (key, name) not in taken):
+            taken.add((key, name))
+            found.append(replace(channel, name=name, **{key: name}))
+    return tuple(found)
+
+
 class Wiring(NamedTuple):
     """What the attack vector adds to the inputs, the dynamics and the outputs."""
 
@@ -66,20 +94,24 @@ def wire(model: Model, channels: Sequence[Channel]) -> Wiring:
     sizes = (len(model.inputs), len(model.states), len(model.outputs))
     wiring = Wiring(*(np.zeros((size, len(channels))) for size in sizes))
     taken = set(model.switches)
+    outputs, inputs = ({name: i for i, name in enumerate(n)} for n in (model.outputs, model.inputs))
     for index, channel in enumerate(channels):
         place = f"attack {channel.name!r}"
         if channel.name in taken:
-            raise InputError(f"{place}: a channel or switch has this name already. Set its name.")
+            raise InputError(
+                f"{place}: a channel or switch has this name already. Set its name, in an entry "
+                "that is no pattern."
+            )
         taken.add(channel.name)
         for key, target, names, matrix in (
-            ("sensor", channel.sensor, model.outputs, wiring.outputs),
-            ("actuator", channel.actuator, model.inputs, wiring.inputs),
+            ("sensor", channel.sensor, outputs, wiring.outputs),
+            ("actuator", channel.actuator, inputs, wiring.inputs),
         ):
             if target is None:
                 continue
             if target not in names:
                 raise InputError(f"{place}: there is no {key} {target!r}. {suggest(target, names)}")
-            matrix[list(names).index(target), index] = 1.0
+            matrix[names[target], index] = 1.0
         for key, column, matrix, kind in (
             ("G", channel.G, wiring.states, "state"),
             ("H", channel.H, wiring.outputs, "output"),

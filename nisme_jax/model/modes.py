@@ -14,38 +14,47 @@ Mode = tuple[str, ...]
 """The attacked names, in the order of `target_names`."""
 
 MAX_MODES = 65_536
-FEWER_MODES = (
-    'Set bank.max_attacked, use bank.modes = "reduced", or list the modes that matter in '
-    "bank.modes."
-)
+_ADVISED, _SURE_TO_FIT = 4096, 4e6
+"""Modes, and modes times (states + outputs + channels)², that either bank holds in 2 GB."""
 
 
 def requested_modes(problem: Problem, options: Options) -> list[Mode]:
     """The modes that `options` lists, or else all of them, before any reduction."""
     if not isinstance(options.modes, str):
         return _listed(problem, options.modes)
-    channels = [channel.name for channel in problem.channels]
-    limit = len(channels) if options.max_attacked is None else options.max_attacked
-    sizes = range(min(limit, len(channels)) + 1)
-    count = sum(math.comb(len(channels), size) for size in sizes) * 2 ** len(problem.model.switches)
-    if count > MAX_MODES:
-        raise InputError(
-            f"bank.modes: the bank would have {count:,} modes, too many for memory; the limit is "
-            f"{MAX_MODES:,}. {FEWER_MODES}"
-        )
-    sets = [chosen for size in sizes for chosen in itertools.combinations(channels, size)]
-    return [attacked + opened for opened in switch_states(problem) for attacked in sets]
+    _require_few(problem, mode_count(problem, options))
+    sets = _subsets([channel.name for channel in problem.channels], options.max_attacked)
+    return [attacked + opened for opened in switch_states(problem, options) for attacked in sets]
 
 
-def switch_states(problem: Problem) -> list[Mode]:
-    """Every set of attacked switches, smallest first."""
+def mode_count(problem: Problem, options: Options) -> int:
+    """How many sets of channels and switches `max_attacked` and `max_switched` allow."""
+    attacked = _subset_count(len(problem.channels), options.max_attacked)
+    return attacked * _subset_count(len(problem.model.switches), options.max_switched)
+
+
+def switch_states(problem: Problem, options: Options) -> list[Mode]:
+    """Every set of attacked switches that `max_switched` allows, smallest first."""
     names = problem.model.switches
-    if 2 ** len(names) > MAX_MODES:
-        raise InputError(
-            f"model.switches: {len(names)} switches have more than {MAX_MODES:,} states. "
-            "List the modes that matter in bank.modes."
-        )
-    return [s for size in range(len(names) + 1) for s in itertools.combinations(names, size)]
+    _require_few(problem, _subset_count(len(names), options.max_switched))
+    return _subsets(names, options.max_switched)
+
+
+def fewer_modes(problem: Problem) -> str:
+    """Advice for a bank that is too large. It names limits only if their bank is sure to fit."""
+    advice = 'Set decision.rule = "persistent", which takes any number of channels and switches'
+    channels, switches = len(problem.channels), len(problem.model.switches)
+    size = len(problem.model.states) + len(problem.model.outputs) + channels
+    most = min(_SURE_TO_FIT / size**2, _ADVISED)
+    fitting = itertools.takewhile(
+        lambda k: _subset_count(channels, k) * _subset_count(switches, k) <= most,
+        range(1, max(channels, switches)),
+    )
+    if limit := max(fitting, default=0):
+        keys = ["max_attacked"] * bool(channels) + ["max_switched"] * bool(switches)
+        limits = " and ".join(f"bank.{key} = {limit}" for key in keys)
+        advice += f'; or set bank.modes = "all" with {limits}'
+    return f"{advice}; or list a few modes that matter in bank.modes."
 
 
 def membership(problem: Problem, modes: Sequence[Mode]) -> np.ndarray:
@@ -69,3 +78,23 @@ def _listed(problem: Problem, given: Sequence[Sequence[str]]) -> list[Mode]:
             raise InputError(f"bank.modes lists {list(mode)} twice. Remove one.")
         modes[mode] = None
     return list(modes)
+
+
+def _require_few(problem: Problem, count: int) -> None:
+    if count > MAX_MODES:
+        size = f"{count:,}" if count < 1e15 else f"about 1e{math.log10(count):.0f}"
+        raise InputError(
+            f"bank.modes: the bank would have {size} modes, too many for memory; the limit is "
+            f"{MAX_MODES:,}. {fewer_modes(problem)}"
+        )
+
+
+def _subsets(names: Sequence[str], most: int | None) -> list[Mode]:
+    sizes = range(1 + min(len(names), len(names) if most is None else most))
+    return [chosen for size in sizes for chosen in itertools.combinations(names, size)]
+
+
+def _subset_count(count: int, most: int | None) -> int:
+    if most is None or most >= count:
+        return 2**count
+    return sum(math.comb(count, size) for size in range(most + 1))

@@ -19,6 +19,7 @@ class Options:
     Attributes:
         modes: `"all"`, `"reduced"`, or lists of channel and switch names.
         max_attacked: at most this many channels at once.
+        max_switched: at most this many switches at once.
         reduce_every: with `"reduced"`, find the set again after this many steps (the paper's T).
         gains: `"auto"` holds and shares gains while that is accurate; `"exact"` never does.
         precision: `"float64"` or `"float32"`.
@@ -29,6 +30,7 @@ class Options:
 
     modes: str | Sequence[Sequence[str]] = "all"
     max_attacked: int | None = None
+    max_switched: int | None = None
     reduce_every: int | None = None
     gains: str = "auto"
     precision: str = "float64"
@@ -48,8 +50,9 @@ class Options:
             raise InputError(
                 f'bank.modes cannot be {self.modes!r}. Use "all", "reduced" or lists of names.'
             )
-        if self.max_attacked is not None and self.max_attacked < 0:
-            raise InputError(f"bank.max_attacked is {self.max_attacked}. Give 0 or more.")
+        for key in ("max_attacked", "max_switched"):
+            if (most := getattr(self, key)) is not None and most < 0:
+                raise InputError(f"bank.{key} is {most}. Give 0 or more.")
         if self.reduce_every is not None and (self.reduce_every < 1 or self.modes != "reduced"):
             raise InputError('bank.reduce_every must be 1 or more, with bank.modes = "reduced".')
         if not 0 <= self.confidence < 1:

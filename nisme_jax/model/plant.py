@@ -30,6 +30,7 @@ class Model:
         process_noises: if not 0, `dynamics` takes a sixth argument, a noise vector of this
             length, and no noise is added to its result (the paper's J).
         measurement_noises: the same for `measurement` (the paper's E).
+        optional_outputs: a trace may lack the columns of some outputs, which then have no samples.
     """
 
     dynamics: Callable[..., Any]
@@ -44,6 +45,7 @@ class Model:
     params: Mapping[str, Any] = field(default_factory=dict)
     process_noises: int = 0
     measurement_noises: int = 0
+    optional_outputs: bool = False
 
     def __post_init__(self) -> None:
         for key in _NAME_LISTS:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nisme_jax.errors import InputError
-from nisme_jax.model.channels import Channel, wire
+from nisme_jax.model.channels import Channel, expanded, wire
 from nisme_jax.model.integrate import advance_linear, advance_nonlinear, substeps
 from nisme_jax.model.mismatch import ErrorModel, Mismatch, check_mismatch, error_model
 from nisme_jax.model.noise import Initial, Noise, checked_covariance, variances_of
@@ -56,7 +56,7 @@ class Problem:
         covariance = checked_covariance("initial.covariance", self.initial.covariance, n)
         object.__setattr__(self, "noise", noise)
         object.__setattr__(self, "initial", Initial(mean * np.ones(n), covariance))
-        object.__setattr__(self, "channels", tuple(self.channels))
+        object.__setattr__(self, "channels", expanded(model, tuple(self.channels)))
         wire(model, self.channels)
         check_mismatch(model, self.mismatch)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -57,20 +58,28 @@ def with_every_source(problem: Problem) -> Problem:
     The result does not depend on which sensors and actuators the user listed, nor on the
     mismatch, so programs that take it are compiled once for a plant.
     """
-    model = problem.model
-    channels = (
-        *(Channel(sensor=name, name=f"sensor.{name}") for name in model.outputs),
-        *(Channel(actuator=name, name=f"input.{name}") for name in model.inputs),
+    model, columns = problem.model, tuple(_with_columns(problem.channels))
+    channels = _every_channel(model.outputs, model.inputs, model.states, columns)
+    return unchecked(Problem, **{**vars(problem), "channels": channels, "mismatch": Mismatch()})
+
+
+# Cached because JAX compares the channels at each call, which is instant for the very same tuple.
+@lru_cache(maxsize=16)
+def _every_channel(
+    outputs: Sequence[str], inputs: Sequence[str], states: Sequence[str], columns: Sequence[Channel]
+) -> tuple[Channel, ...]:
+    return (
+        *(Channel(sensor=name, name=f"sensor.{name}") for name in outputs),
+        *(Channel(actuator=name, name=f"input.{name}") for name in inputs),
         *(
             Channel(G=column, name=f"state.{name}")
-            for name, column in zip(model.states, np.eye(len(model.states)).tolist(), strict=True)
+            for name, column in zip(states, np.eye(len(states)).tolist(), strict=True)
         ),
         *(
             replace(c, name=f"channel.{c.name}", scale=None, rate=None, min_size=None)
-            for c in _with_columns(problem.channels)
+            for c in columns
         ),
     )
-    return unchecked(Problem, **{**vars(problem), "channels": channels, "mismatch": Mismatch()})
 
 
 def _with_columns(channels: Sequence[Channel]) -> list[Channel]:

@@ -122,7 +122,8 @@ def with_wider_start(problem: Problem, recording: Recording) -> Problem | None:
     if (excess := (given.chi2 - given.dof)[firsts].sum()) < 2 * settings.WRONG_START_NATS:
         return None
     # A state that was said to be known exactly has at least one step's noise to scale.
-    stepped = given.block(0).gains.P[1].diagonal()[: len(problem.model.states)]
+    second = given.block(given.indices(1, 2)[0])
+    stepped = second.gains.P[1 - second.first].diagonal()[: len(problem.model.states)]
     covariance = np.asarray(problem.initial.covariance)
     extra = excess * np.maximum(variances_of(covariance), stepped)
     initial = problem.initial._replace(covariance=plus_variances(covariance, extra))

@@ -105,6 +105,9 @@ def _best_row(stretch: Stretch, plan: Plan, edges: Sequence[Edge]) -> int:
     lone = len({edge.is_stop for edge in edges}) == 1
     while True:
         rows = range(max(free.start, here - reach), min(free.stop, here + reach + 1))
+        if fading and lone:  # a fall says nothing of the rows beyond it, so all inward ones count
+            low, high = (free.start, rows.stop) if edges[0].is_stop else (rows.start, free.stop)
+            rows = range(low, high)
         if (profile := _profile(stretch, rest, edges, rows)) is None:
             return here
         now, is_open = here - rows.start, False

@@ -143,7 +143,7 @@ def _add_freeze(found: Findings, search: Search, freeze: freezes.Freeze) -> None
 
 
 def _keep_within_limits(found: Findings, problem: Problem, options: Options) -> None:
-    """What `bank.max_attacked` or `bank.modes` does not allow beside surer events is an anomaly."""
+    """What `[bank]` does not allow beside surer events is an anomaly."""
     kept: list[Attack] = []
     for attack in sorted(found.attacks, key=lambda a: (-round(a.probability, 2), a.first - a.stop)):
         together = [attack, *(other for other in kept if other.overlaps(attack.first, attack.stop))]
@@ -154,7 +154,9 @@ def _keep_within_limits(found: Findings, problem: Problem, options: Options) -> 
         )
         if 2 * allowed.sum() < len(allowed):
             name = target_names(problem)[attack.target]
-            note = f"{name} looks attacked too, but bank.max_attacked or bank.modes rules that out."
+            limit = "max_attacked" if attack.target < len(problem.channels) else "max_switched"
+            key = limit if isinstance(options.modes, str) else "modes"
+            note = f"{name} looks attacked too, but bank.{key} rules that out."
             found.anomalies.append(Unnamed(attack.first, attack.stop, (name,), note))
             continue
         kept += [attack.on(*rows) for rows in (attack.first + runs_of(allowed)).tolist()]
@@ -165,8 +167,9 @@ def _is_allowed(targets: set[int], problem: Problem, options: Options) -> bool:
     if not isinstance(options.modes, str):
         names = {target_names(problem)[target] for target in targets}
         return any(names <= set(mode) for mode in options.modes)
-    count = sum(target < len(problem.channels) for target in targets)
-    return options.max_attacked is None or count <= options.max_attacked
+    channels = sum(target < len(problem.channels) for target in targets)
+    counts = (channels, options.max_attacked), (len(targets) - channels, options.max_switched)
+    return all(most is None or count <= most for count, most in counts)
 
 
 def _name(search: Search, source: int) -> str:

@@ -14,6 +14,8 @@ _CHAINED, COMPARABLE = 16, 0.25
 """Seeds within 16 rows of each other form a chain. Those with a quarter of its best test count."""
 _FAINT, _ECHO_ROWS = 0.1, 512
 """A seed waits if it has under a tenth of a test within 512 rows, whose edges it could borrow."""
+_LEAST_LIKENESS = 0.1
+"""It also waits if an unrelated source could echo as strongly. Less likeness cannot be measured."""
 _OTHERS = 2
 _MOST_CANDIDATES = 50_000
 
@@ -107,7 +109,11 @@ def _without_echoes(watch: Watch, seeds: Sequence[Seed]) -> list[Seed]:
 
     def faint(index: int) -> bool:
         apart = np.maximum(first - stop[index], first[index] - stop)
-        return bool(nats[index] < _FAINT * nats[apart < _ECHO_ROWS].max())
+        related = np.isin(source, watch.related(source[index]))
+        likeness = watch.null.likeness[source[index], source].clip(_LEAST_LIKENESS)
+        echoes = np.bincount(source, likeness**2 * nats * (~related & (apart < _CHAINED)))
+        near = _FAINT * nats[related & (apart < _ECHO_ROWS)].max()
+        return bool(nats[index] < max(near, echoes.max()))
 
     return [seeds[index] for index in sorted(keys, key=keys.__getitem__) if not faint(index)]
 

@@ -162,11 +162,15 @@ class Stretch:
         own = slice(self.bank.rank, self.bank.rank + len(self.suspects))
         units = self.watch.unit[self.suspects]
         unknown = mean - np.pad(self._put_back, ((0, 0), (self.bank.rank, 0)))
+        bias, variance = [], []
+        for rows, matrix in self._state_bias:
+            bias.append((matrix @ unknown[rows, :, None])[:, :, 0])
+            variance.append(_variances(matrix, covariance[rows]))
         return Signals(
             mean=mean[:, own] * units,
             variance=covariance.diagonal(axis1=1, axis2=2)[:, own].clip(0) * units**2,
-            bias=(self._state_bias @ unknown[:, :, None])[:, :, 0],
-            bias_variance=(self._state_bias @ covariance * self._state_bias).sum(2).clip(0),
+            bias=np.concatenate(bias),
+            bias_variance=np.concatenate(variance).clip(0),
         )
 
     def _inflate(self, inflation: float) -> None:
@@ -186,6 +190,14 @@ class Stretch:
     def _placed(self, plan: Plan) -> list[Placed] | None:
         pairs = ((s, other) for s in plan for other in self.fixed if s.source == other.source)
         return None if any(s.overlaps(o.first, o.stop) for s, o in pairs) else placed(plan)
+
+
+def _variances(matrix: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """diag(M P Mᵀ) on each row. With one M for all rows, that is a single product."""
+    if len(matrix) > 1:
+        return (matrix @ covariance * matrix).sum(2)
+    pairs = matrix[0, :, :, None] * matrix[0, :, None]
+    return covariance.reshape(len(covariance), -1) @ pairs.reshape(len(pairs), -1).T
 
 
 def _changes(segments: Iterable[Segment]) -> set[int]:

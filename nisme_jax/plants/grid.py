@@ -9,13 +9,14 @@ Every bus measures its electrical power `Pelec_i = PL_i + D_i f_i`, its angle an
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from nisme_jax.errors import InputError, suggest
+from nisme_jax.model.names import matching
 from nisme_jax.model.plant import Model, as_floats
 
 DEFAULTS = {"coupling": 1.5, "damping": 1.0, "generator_inertia": 10.0, "load_inertia": 100.0}
@@ -28,12 +29,16 @@ class Grid:
     Attributes:
         lines: pairs of buses; parallel lines repeat a pair.
         generators: the buses that have mechanical power. All others are loads.
-        switches: names `line_A_B`. An attacked switch opens every line between A and B.
+        switches: names, or patterns such as `line_*`. `line_A_B` opens every circuit between A
+            and B. Where there are several, `line_A_B_2` opens the second alone.
+        circuits: for each line, the shares of its coupling that its parallel circuits carry. By
+            default a line is one circuit.
     """
 
     lines: Sequence[Sequence[int]]
     generators: Sequence[int]
     switches: Sequence[str] = ()
+    circuits: Sequence[Sequence[float]] = ()
 
     def __post_init__(self) -> None:
         for line in self.lines:
@@ -43,13 +48,13 @@ class Grid:
             raise InputError("model.lines is empty. List pairs of buses, such as [[1, 2], [2, 3]].")
         object.__setattr__(self, "lines", tuple((int(a), int(b)) for a, b in self.lines))
         object.__setattr__(self, "generators", tuple(sorted({int(g) for g in self.generators})))
-        object.__setattr__(self, "switches", tuple(self.switches))
+        circuits = self.circuits if len(self.circuits) else [[1.0]] * len(self.lines)
+        if len(circuits) != len(self.lines):
+            raise InputError(f"circuits: give {len(self.lines)} lists, one for each line.")
+        object.__setattr__(self, "circuits", tuple(tuple(map(float, c)) for c in circuits))
         if stray := sorted(set(self.generators) - set(self.buses)):
             raise InputError(f"model.generators: no line reaches bus {stray[0]}. Add its line.")
-        known = [f"line_{a}_{b}" for line in self.lines for a, b in (line, line[::-1])]
-        for name in self.switches:
-            if name not in known:
-                raise InputError(f"model.switches: there is no {name!r}. {suggest(name, known)}")
+        object.__setattr__(self, "switches", _switches(self))
 
     @property
     def buses(self) -> list[int]:
@@ -71,7 +76,7 @@ class Grid:
             outputs=[f"{kind}_{bus}" for kind in ("Pelec", "theta", "f") for bus in buses],
             switches=self.switches,
             params=self._checked({**DEFAULTS, **(params or {})}),
-            **rest,
+            **{"optional_outputs": True, **rest},
         )
 
     def controller(self, angles: Iterable[float]) -> Callable[[Array, Array, Any], Array]:
@@ -104,6 +109,42 @@ class Grid:
         return checked
 
 
+class _Breaker(NamedTuple):
+    """What a switch can open: lines by their numbers, and a share of each one's coupling."""
+
+    name: str
+    reversed_name: str
+    shares: list[tuple[int, float]]
+
+
+def _breakers(grid: Grid) -> list[_Breaker]:
+    corridors: dict[frozenset[int], list[tuple[int, float]]] = {}
+    for index, (line, shares) in enumerate(zip(grid.lines, grid.circuits, strict=True)):
+        corridors.setdefault(frozenset(line), []).extend((index, share) for share in shares)
+    found = []
+    for circuits in corridors.values():
+        a, b = grid.lines[circuits[0][0]]
+        whole = [(index, 1.0) for index in dict(circuits)]
+        found.append(_Breaker(f"line_{a}_{b}", f"line_{b}_{a}", whole))
+        for number, circuit in enumerate(circuits if len(circuits) > 1 else (), 1):
+            found.append(_Breaker(f"line_{a}_{b}_{number}", f"line_{b}_{a}_{number}", [circuit]))
+    return found
+
+
+def _switches(grid: Grid) -> tuple[str, ...]:
+    """The grid's switches, with each pattern replaced by the lines that no other entry names."""
+    breakers = {name: breaker for breaker in _breakers(grid) for name in breaker[:2]}
+    taken, found = {breakers[name].name for name in grid.switches if name in breakers}, []
+    for given in grid.switches:
+        if not (matches := matching(given, list(breakers))):
+            raise InputError(f"model.switches: there is no {given!r}. {suggest(given, breakers)}")
+        for name in matches:
+            if name == given or breakers[name].name not in taken:
+                taken.add(breakers[name].name)
+                found.append(name)
+    return tuple(found)
+
+
 class _Equations:
     """The grid's functions, with its topology as constant indices.
 
@@ -118,16 +159,31 @@ class _Equations:
         self.is_generator = np.isin(np.arange(self.size), self.generators)
         # Each bus's place in the list of generators followed by loads.
         self.rank = np.argsort(np.argsort(~self.is_generator, kind="stable")).astype(np.int32)
-        self.opens = [
-            np.array([name in (f"line_{a}_{b}", f"line_{b}_{a}") for a, b in grid.lines])
-            for name in grid.switches
-        ]
+        shares = {name: breaker.shares for breaker in _breakers(grid) for name in breaker[:2]}
+        acting: list[list[tuple[int, float]]] = [[] for _ in grid.lines]
+        for switch, name in enumerate(grid.switches):
+            for line, share in shares[name]:
+                acting[line].append((switch, share))
+        # For each line: the switches that act on it, their shares, and whether that is the whole.
+        table = np.zeros((max(map(len, acting)), len(acting), 2))
+        for line, own in enumerate(acting):
+            table[: len(own), line] = np.reshape(own, (-1, 2))
+        self.switch, self.share = table[:, :, 0].astype(np.int32), table[:, :, 1]
+        self.is_whole = self.share == 1
 
     def outflow(self, angles: Array, coupling: Any) -> Array:
         flows = coupling * jnp.sin(_pick(angles, self.ends[0]) - _pick(angles, self.ends[1]))
         # One scatter for both ends: with two, or with gathers, XLA repeats the sines in each.
         both_ends = flows * np.array([[1], [-1]], np.int8)
         return jnp.zeros_like(angles).at[self.ends].add(both_ends, mode="promise_in_bounds")
+
+    def closed(self, switches: Array) -> Array:
+        """The share of each line's coupling that is in service."""
+        parts = whole = jnp.ones(self.ends.shape[1], switches.dtype)
+        for switch, share, is_whole in zip(self.switch, self.share, self.is_whole, strict=True):
+            opened = _pick(switches, switch) * share.astype(switches.dtype)
+            parts, whole = parts - opened * ~is_whole, whole * (1 - opened * is_whole)
+        return parts * whole
 
     def inertia(self, params: Any) -> Array:
         counts = {"generator": len(self.generators), "load": self.size - len(self.generators)}
@@ -136,9 +192,7 @@ class _Equations:
 
     def dynamics(self, x: Array, u: Array, switches: Array, t: Array, params: Any) -> Array:
         angles, frequencies = x[: self.size], x[self.size :]
-        coupling = params["coupling"]
-        for index, lines in enumerate(self.opens):
-            coupling = coupling * (1 - lines * switches[index])
+        coupling = params["coupling"] * self.closed(jnp.asarray(switches, x.dtype))
         injection = _pick(u, self.rank) * self.is_generator - u[-self.size :]
         power = injection - params["damping"] * frequencies - self.outflow(angles, coupling)
         return jnp.concatenate([frequencies, power * (1 / self.inertia(params))])

@@ -9,7 +9,6 @@ All this is NumPy, differentiated by a complex step, so that a new fit compiles 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
-from fnmatch import fnmatchcase
 from functools import reduce
 from itertools import compress
 from typing import Any
@@ -19,6 +18,7 @@ import numpy as np
 
 from nisme_jax.errors import InputError, suggest
 from nisme_jax.model.mismatch import Mismatch
+from nisme_jax.model.names import matching
 from nisme_jax.model.noise import Noise
 from nisme_jax.model.plant import unchecked
 from nisme_jax.model.problem import Problem
@@ -295,8 +295,8 @@ def _groups(key: str, form: Any, names: Sequence[str]) -> dict[str, np.ndarray]:
     for patterns in form:
         rows = np.zeros(len(names), bool)
         for pattern in patterns:
-            found = [n == pattern if pattern in names else fnmatchcase(n, pattern) for n in names]
-            if not any(found):
+            found = np.isin(names, matching(pattern, names))
+            if not found.any():
                 raise InputError(f"{place}: nothing matches {pattern!r}. {suggest(pattern, names)}")
             rows |= found
         if (rows & taken).any():

@@ -10,10 +10,10 @@ from tests.kalman.systems import ring_pass
 @pytest.mark.parametrize(("missing", "sigmas"), [(0.0, 1e-5), (0.03, 0.1)])
 def test_held_gains_give_the_same_states_and_scores(missing, sigmas):
     nominal, fresh = ring_pass(missing), ring_pass(missing, hold=False)
-    held = [block for block in nominal.blocks() if len(block.gains.F) == 1]
-    assert len(held) > nominal.count / 2
-    assert all(block.gaps.any() == (missing > 0) for block in held)
-    assert all(len(block.gains.F) > 1 for block in fresh.blocks())
+    held = [block for block in map(nominal.block, nominal.indices()) if block.held]
+    assert sum(len(block.gaps) for block in held) > nominal.total / 2
+    assert any(block.gaps.any() for block in held) == (missing > 0)
+    assert not any(fresh.block(index).held for index in fresh.indices())
     found, exact = smooth(nominal), smooth(fresh)
     state_error = (found.state - exact.state) / np.sqrt(exact.variance)
     sd_error = np.sqrt(found.variance / exact.variance) - 1

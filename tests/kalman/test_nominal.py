@@ -77,7 +77,7 @@ def dense(rows):
 
 def test_the_filter_is_the_textbook_one():
     nominal, (A, C, Q, R, mean, P) = awkward(), Plant().matrices()
-    assert nominal.count == 2
+    assert len(nominal.indices()) == 2
     pushes, offsets = effects(nominal.recording.inputs, nominal.signals)
     innovation, (chi2, log_det) = np.zeros((ROWS, 2)), np.zeros((2, ROWS))
     for k, on in enumerate(used(nominal)):
@@ -136,7 +136,7 @@ def test_blocks_that_are_made_again_are_the_same(monkeypatch):
 def test_a_switchs_column_is_the_difference_between_its_states(level):
     plant, signals = Plant(coupling=-0.2), np.zeros((50, SOURCES))
     signals[:, 5] = level
-    _, gains, _, steps = Nominal(plant.problem(), plant.simulate(50), signals).block(0)
+    _, gains, _, steps, *_ = Nominal(plant.problem(), plant.simulate(50), signals).block(0)
     for k in range(1, 50):
         predicted, updated = steps.mean[k, :2], (steps.mean[k] + gains.K[k] @ steps.white[k])[:2]
         assert_allclose(gains.H[k, :, 5], gains.W[k] @ (SWITCH_OUTPUT - 0.2 * predicted), atol=1e-9)

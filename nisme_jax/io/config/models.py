@@ -66,12 +66,14 @@ def _grid(values: Table, folder: Path) -> Plant:
 
         files = [_find("model.case", values.pop("case"), folder)]
         case = read_case(files[0])
-        values = {"lines": case.lines, "generators": case.generators, **values}
+        network = {"lines": case.lines, "generators": case.generators, "circuits": case.circuits}
+        values = network | values
         params = {"coupling": case.coupling, **params}
         angles = dict(zip(case.buses, case.angles, strict=True))
     if "generators" not in values:
         raise InputError("model.generators is missing. List the buses that have a generator.")
-    grid = Grid(**{key: values.pop(key, ()) for key in ("lines", "generators", "switches")})
+    keys = "lines", "generators", "switches", "circuits"
+    grid = Grid(**{key: values.pop(key, ()) for key in keys})
     buses = grid.buses
     rest = np.array([angles.get(bus, 0.0) for bus in buses] + [0.0] * len(buses))
     model = grid.model(params, **values)

@@ -27,6 +27,8 @@ def _fields(struct: Mapping[str, Any], above: str) -> Arrays:
     for name, value in struct.items():
         if isinstance(value, dict):
             yield from _fields(value, f"{above}{name}.")
+        elif name == "baseMVA" and isinstance(value, int | float):  # the one scalar that is used
+            yield above + name, np.array(value)
         elif type(value) is np.ndarray and not name.startswith("__"):
             if not value.dtype.hasobject:
                 yield above + name, value

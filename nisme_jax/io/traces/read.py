@@ -12,6 +12,7 @@ import polars as pl
 from nisme_jax.errors import InputError, suggest
 from nisme_jax.io.traces.format import AS_FOUND, Column, TraceFormat
 from nisme_jax.io.traces.frames import read_frame
+from nisme_jax.io.traces.names import candidates
 from nisme_jax.io.traces.rules import Rules
 from nisme_jax.io.traces.signals import read_signals
 from nisme_jax.io.traces.sources import files_of, read_table
@@ -85,13 +86,27 @@ def _sources(model: Model, format: TraceFormat) -> dict[str, str]:
     return {key: format.columns.get(key, Column()).source or key for key in keys}
 
 
+def _required(
+    table: Table, wanted: Mapping[str, str], model: Model, format: TraceFormat
+) -> list[str]:
+    """An optional output is required too if the config says how to read it, or none is there."""
+    if not model.optional_outputs or candidates(table.names, wanted).keys().isdisjoint(
+        model.outputs
+    ):
+        return list(wanted)
+    return list(dict.fromkeys(["time", *model.inputs, *format.columns]))
+
+
 def _checked(
     table: Table, wanted: Mapping[str, str], model: Model, format: TraceFormat, notes: list[str]
 ) -> Iterator[tuple[np.ndarray, pl.Series]]:
     # A name that is both an input and an output has one column in the file and two in the trace.
-    order = [list(wanted).index(key) for key in ("time", *model.inputs, *model.outputs)]
-    rules = Rules(model, format, notes)
-    for batch in read_signals(table, wanted, list(wanted), model, format, notes):
-        headers = [batch.headers[i] for i in order]
-        yield rules.apply(batch._replace(headers=headers, values=batch.values[:, order]))
+    keys, rules = ("time", *model.inputs, *model.outputs), Rules(model, format, notes)
+    required = _required(table, wanted, model, format)
+    for batch in read_signals(table, wanted, required, model, format, notes):
+        place = {key: index for index, key in enumerate(batch.keys)}
+        headers = [batch.headers[place[key]] if key in place else key for key in keys]
+        values = batch.values[:, [place.get(key, 0) for key in keys]]
+        values[:, [key not in place for key in keys]] = np.nan
+        yield rules.apply(batch._replace(headers=headers, values=values))
     rules.finish()

@@ -7,6 +7,7 @@ from nisme_jax.errors import InputError
 from nisme_jax.io.traces.format import TraceFormat
 from nisme_jax.io.traces.signals import Signals
 from nisme_jax.io.traces.table import cell_error
+from nisme_jax.model.names import listing
 from nisme_jax.model.plant import Model
 
 _NOTED_GAP, _REFUSED_GAP = 10, 100
@@ -46,7 +47,7 @@ class Rules:
         self._check_steps()
         outputs = self.headers[1 + len(self.model.inputs) :]
         if silent := [name for name, seen in zip(outputs, self.sampled, strict=True) if not seen]:
-            self.notes.append(f"there is no sample at all of {', '.join(map(repr, silent))}.")
+            self.notes.append(f"there is no sample at all of {listing([*map(repr, silent)])}.")
         if self.dropped:
             self.notes.append(f"rows left out because they repeat a time: {self.dropped}.")
         if self.held:

@@ -1,0 +1,1 @@
+"""The default rule on whole grids, with every sensor, generator and line watched."""

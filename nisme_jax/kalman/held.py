@@ -1,0 +1,236 @@
+"""A large plant's filter with one set of gains for many rows.
+
+The gains are those of the first row. They are held for as long as the Riccati equation leaves the
+covariance about as it is, and the plant's Jacobians stay as they were.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from nisme_jax.backend.compiling import program
+from nisme_jax.backend.linalg import gram, mm
+from nisme_jax.kalman.blocks import Belief, Steps, disturbed, innovation_of, predicted
+from nisme_jax.kalman.gains import (
+    Gains,
+    linear_motion,
+    linear_output,
+    predict,
+    split_signal,
+    update,
+)
+from nisme_jax.model.mismatch import ErrorModel
+from nisme_jax.model.problem import Problem, advance, observe
+from nisme_jax.model.trace import Row, row_at
+
+SETTLED = 1e-5
+"""A covariance has settled once no variance will change by more than this share."""
+_MOST_CHANGE = 0.2
+"""One that moves on is followed in steps of this share. The gains are then half of it off on
+average, and the innovations' variance by about its square."""
+_LEVELLING = 1.5
+"""A change that grows by less than this in twice the rows is near its end, and is waited for."""
+_PARTLY_OPEN = 2
+"""How many switches at once can have an effect other than their whole one."""
+
+
+@dataclass(frozen=True, eq=False)
+class Held:
+    """Gains for `rows`, with a leading axis of one: on the host, and `placed` on the device.
+
+    Attributes:
+        present, dt: the sensors and the time step that they are for.
+        change: of the covariance, from the first of `rows` to their end.
+        adjoints: what the smoother has worked out for them, by the length of a block.
+    """
+
+    rows: range
+    gains: Gains
+    placed: Gains
+    present: Bool[np.ndarray, "m"]
+    dt: float
+    change: Float[np.ndarray, "q q"]
+    adjoints: dict[int, tuple[np.ndarray, ...]] = field(default_factory=dict)
+
+    def covariance(self, row: int) -> Float[np.ndarray, "q q"]:
+        """P at one of `rows`, or at their end."""
+        return self.gains.P[0] + self.change * ((row - self.rows.start) / len(self.rows))
+
+
+class Drift(NamedTuple):
+    """How far the plant at a block's first row is from held gains, in standard deviations."""
+
+    jacobians: Float[Array, ""]
+    switches: Float[Array, ""]
+
+
+class _Span(NamedTuple):
+    """In `rows` steps of the Riccati equation, P + X becomes P + D + F (I + X O)⁻¹ X Fᵀ."""
+
+    rows: Array
+    F: Float[Array, "q q"]
+    O: Float[Array, "q q"]  # noqa: E741
+    D: Float[Array, "q q"]
+
+
+@program
+def held_gains(
+    plant: Problem,
+    errors: ErrorModel,
+    belief: Belief,
+    rows: Row,
+    signal: Array,
+    present: Bool[Array, "m"],
+    most: Array,
+) -> tuple[Gains, Array, Float[Array, "q q"]]:
+    """The gains of the first of two `rows`, for how many rows they serve, and P's change in those.
+
+    The Riccati equation is run ahead by doubling (Anderson, 1978), for `most` rows at most.
+    """
+    state, P = belief.mean[: len(plant.model.states)], belief.covariance
+    row, ahead = row_at(rows, 0), row_at(rows, 1)
+    output = linear_output(plant, row, state, signal)
+    updated = update(P, output, errors, present)
+    white = mm(updated.W, innovation_of(plant, errors, row, output.value, belief.mean))
+    corrected = disturbed(plant, errors, belief.mean + mm(updated.K, white), signal)
+    motion = linear_motion(plant, ahead, *corrected)
+    gains, after = predict(plant, P, updated, motion, errors, ahead.dt)
+    sd = jnp.sqrt(jnp.maximum(P.diagonal(), after.diagonal()))
+    sd = jnp.where(sd > 0, sd, 1)
+
+    def size(span: _Span) -> Array:
+        return jnp.abs(span.D.diagonal()).max()
+
+    def goes_on(spans: tuple[_Span, _Span]) -> Array:
+        short, long = spans
+        grows = (size(long) >= _LEVELLING * size(short)) | (long.rows == 1)
+        return (
+            (short.rows < most)
+            & (long.rows <= most)
+            & (size(long) <= _MOST_CHANGE)
+            & (grows | (size(long) < SETTLED))
+        )
+
+    def doubled(spans: tuple[_Span, _Span]) -> tuple[_Span, _Span]:
+        count, F, O, D = span = spans[1]  # noqa: E741
+        damped = jnp.linalg.solve(jnp.eye(len(F)) + mm(D, O), jnp.hstack([F, mm(D, F.T)]))
+        carried, spread = jnp.hsplit(damped, 2)
+        longer = _Span(2 * count, mm(F, carried), O + mm(F.T, mm(O, carried)), D + mm(F, spread))
+        forgotten = ((F**2).sum() < SETTLED) & (size(span) < SETTLED)
+        return span._replace(rows=jnp.where(forgotten, jnp.maximum(count, most), count)), longer
+
+    scale = jnp.outer(sd, sd)
+    one = _Span(
+        jnp.ones_like(most), gains.F * sd / sd[:, None], gram(gains.C * sd), (after - P) / scale
+    )
+    span = jax.lax.while_loop(goes_on, doubled, (one, one))[0]
+    return jax.tree.map(lambda leaf: leaf[None], gains), span.rows, scale * (span.D + span.D.T) / 2
+
+
+@program
+def held_block(
+    plant: Problem,
+    errors: ErrorModel,
+    mean: Array,
+    rows: Row,
+    signals: Array,
+    gains: Gains,
+    gaps: Float[Array, "rows m g"],
+    dt: Array,
+) -> tuple[Array, Steps, Drift]:
+    """Filter with gains that were made for steps of `dt`. The mean passes through the model itself.
+
+    A missing sample is an unknown input on its sensor: `gaps` spans those on each row, and ν is
+    projected off them.
+    """
+    n, held = len(plant.model.states), jax.tree.map(lambda leaf: leaf[0], gains)
+
+    def step(mean: Array, given: tuple[Row, Row, Array, Array, Array]) -> tuple[Array, Steps]:
+        row, ahead, signal, gap, partly = given
+        attack, switches, remainder = split_signal(plant, signal)
+        states = switches, remainder, partly
+        expected = _partly(lambda s: observe(plant, row, mean[:n], attack, s), *states)
+        innovation = innovation_of(plant, errors, row, expected, mean)
+        white = mm(held.W, innovation)
+        white -= mm(gap, mm(gap.T, white))
+        corrected = mean + mm(held.K, white)
+        state, signal = disturbed(plant, errors, corrected, signal)
+        moved = _partly(lambda s: advance(plant, ahead, state, signal[: len(attack)], s), *states)
+        after = predicted(plant, errors, moved, corrected, ahead.dt)
+        return after, Steps(mean, innovation, white, ~jnp.isfinite(after.sum()))
+
+    remainders = jnp.abs(jax.vmap(split_signal, (None, 0))(plant, signals)[2])
+    partly = jnp.argsort(-remainders)[:, :_PARTLY_OPEN]
+    given = row_at(rows, slice(-1)), row_at(rows, slice(1, None)), signals, gaps, partly
+    drift = _drift(plant, mean[:n], typical_rows(rows, dt), signals[0], held)
+    return *jax.lax.scan(step, mean, given), drift
+
+
+@program
+def switch_motions(
+    plant: Problem, errors: ErrorModel, corrected: Array, rows: Row, signals: Array, chosen: Array
+) -> Float[Array, "rows n chosen"]:
+    """What opening each `chosen` switch adds to the next state, from each row's `corrected` one."""
+
+    def one(corrected: Array, ahead: Row, signal: Array) -> Array:
+        state, signal = disturbed(plant, errors, corrected, signal)
+        attack, switches, _ = split_signal(plant, signal)
+        flips = jax.nn.one_hot(jnp.append(-1, chosen), len(switches))
+        step = partial(advance, plant, ahead, state, attack)
+        values = jax.vmap(step)(jnp.abs(switches - flips))
+        return (values[1:] - values[0]).T * (1 - 2 * switches[chosen])
+
+    return jax.vmap(one)(corrected, row_at(rows, slice(1, None)), signals)
+
+
+def typical_rows(rows: Row, dt: Array | float) -> Row:
+    """The first two of `rows`, as if they were `dt` apart."""
+    two, is_second = row_at(rows, slice(2)), np.array([0.0, 1.0])
+    excess = is_second * (dt - two.dt)
+    return two._replace(dt=two.dt + excess, time=two.time + excess)
+
+
+def _partly(
+    function: Callable[[Array], Array], switches: Array, remainder: Array, chosen: Array
+) -> Array:
+    """`function` of the switches, plus their remainders' shares of flipping the `chosen` ones."""
+    if not len(switches):
+        return function(switches)
+    flips = jax.nn.one_hot(jnp.append(-1, chosen), len(switches))
+    values = jax.vmap(function)(jnp.abs(switches - flips))
+    shares = (flips * remainder * (1 - 2 * switches)).sum(1, keepdims=True)
+    return values[0] + jnp.where(shares != 0, shares * (values - values[0]), 0).sum(0)
+
+
+def _drift(plant: Problem, state: Array, rows: Row, signal: Array, held: Gains) -> Drift:
+    """They are compared along one arbitrary direction of the states, and one of the switches."""
+    n, random = len(state), np.random.default_rng(0)
+    attack, switches, _ = split_signal(plant, signal)
+    sd = jnp.sqrt(held.P.diagonal()[:n]) + np.finfo(float).tiny
+    probe, mix = sd * random.choice([-1.0, 1.0], n), random.choice([-1.0, 1.0], len(switches))
+
+    def both(state: Array, switches: Array) -> tuple[Array, Array]:
+        outputs = observe(plant, row_at(rows, 0), state, attack, switches)
+        return advance(plant, row_at(rows, 1), state, attack, switches), outputs
+
+    def error(moved: Array, sensed: Array, carried: Array, shown: Array) -> Array:
+        motion = (moved - (carried + mm(held.AK, shown))[:n]) / sd
+        return jnp.maximum(jnp.abs(motion).max(), jnp.abs(mm(held.W, sensed) - shown).max())
+
+    values, along = jax.jvp(lambda state: both(state, switches), (state,), (probe,))
+    jacobians = error(*along, mm(held.F[:, :n], probe), mm(held.C[:, :n], probe))
+    if not len(switches):
+        return Drift(jacobians, jnp.zeros(()))
+    flipped = jax.vmap(both, (None, 0), 1)(state, jnp.abs(switches - np.eye(len(switches))))
+    moved, sensed = (
+        mm(others - value[:, None], mix * (1 - 2 * switches))
+        for value, others in zip(values, flipped, strict=True)
+    )
+    carried, shown = (mm(table[:, len(attack) :], mix) for table in (held.G, held.H))
+    return Drift(jacobians, error(moved, sensed, carried, shown))

@@ -1,0 +1,61 @@
+"""For how long a recording is sampled evenly enough for one set of gains."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+LONGEST_GAP = 3
+"""Rows. A sensor that is missing for longer counts as absent, and the gains change."""
+_LEAST_PRESENT = 0.75
+"""The share of a block's rows on which a sensor that is not absent must have a sample."""
+_MOST_CHANGES = 3
+"""Of the sensors that are absent, within a block. Each change costs new gains."""
+_UNEVEN = 0.3
+"""The share by which time steps may differ from their mean."""
+
+
+class Steady(NamedTuple):
+    """The sensors that report on a block's first rows, and their `missing` samples on those.
+
+    If it `ends`, other sensors report on the row after them.
+    """
+
+    present: Bool[np.ndarray, "m"]
+    missing: Bool[np.ndarray, "rows m"]
+    ends: bool = False
+
+
+def most_gaps(outputs: int) -> int:
+    """The missing samples that one row can have: at least 12, or 4% of all."""
+    return max(12, outputs // 25)
+
+
+def steady_rows(
+    missing: Bool[np.ndarray, "rows m"], dt: Float[np.ndarray, "rows"]
+) -> Steady | None:
+    """None if the block is too irregular. `missing` has `LONGEST_GAP` more rows on either side."""
+    if np.abs(dt / dt.mean() - 1).max() > _UNEVEN:
+        return None
+    if (missing == missing[0]).all():
+        return Steady(~missing[0], np.zeros((len(dt), missing.shape[1]), bool))
+    windows = np.lib.stride_tricks.sliding_window_view
+    absent = windows(windows(missing, LONGEST_GAP + 1, 0).all(2), LONGEST_GAP + 1, 0).any(2)
+    gaps = missing[LONGEST_GAP:-LONGEST_GAP] & ~absent
+    crowded = gaps.sum(1) > most_gaps(missing.shape[1])
+    absent[crowded] |= gaps[crowded]
+    gaps[crowded] = False
+    changes = 1 + np.flatnonzero((absent[1:] != absent[:-1]).any(1))
+    if len(changes) > _MOST_CHANGES or gaps.mean(0).max() > 1 - _LEAST_PRESENT:
+        return None
+    return Steady(~absent[0], gaps[: changes.min(initial=len(gaps))], bool(len(changes)))
+
+
+def gap_bases(W: Float[np.ndarray, "m m"], missing: np.ndarray) -> Float[np.ndarray, "rows m g"]:
+    """For each row, an orthonormal basis of the columns of W that belong to missing samples."""
+    counts = missing.sum(1)
+    columns = np.argsort(~missing, axis=1, kind="stable")[:, : counts.max()]
+    if not columns.size:
+        return np.zeros((*missing.shape, 0))
+    used = np.arange(columns.shape[1]) < counts[:, None]
+    return np.linalg.qr(W.T[columns].mT).Q * used[:, None]
