@@ -56,7 +56,7 @@ def ieee68() -> Network:
 
 
 def synthetic(buses: int, seed: int = 0) -> Network:
-    """Buses scattered over a square. Each is tied to the nearest before it, and some to a second."""
+    """Buses scattered over a square, each tied to the nearest before it and some to a second."""
     random = np.random.default_rng(seed)
     places = random.uniform(size=(buses, 2))
     apart = np.linalg.norm(places[:, None] - places, axis=2)

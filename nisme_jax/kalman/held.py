@@ -56,7 +56,7 @@ class Held:
     present: Bool[np.ndarray, "m"]
     dt: float
     change: Float[np.ndarray, "q q"]
-    adjoints: dict[int, tuple[np.ndarray, ...]] = field(default_factory=dict)
+    adjoints: dict[int, tuple[np.ndarray, tuple[np.ndarray, ...]]] = field(default_factory=dict)
 
     def covariance(self, row: int) -> Float[np.ndarray, "q q"]:
         """P at one of `rows`, or at their end."""
@@ -110,12 +110,8 @@ def held_gains(
     def goes_on(spans: tuple[_Span, _Span]) -> Array:
         short, long = spans
         grows = (size(long) >= _LEVELLING * size(short)) | (long.rows == 1)
-        return (
-            (short.rows < most)
-            & (long.rows <= most)
-            & (size(long) <= _MOST_CHANGE)
-            & (grows | (size(long) < SETTLED))
-        )
+        fits = (short.rows < most) & (long.rows <= most) & (size(long) <= _MOST_CHANGE)
+        return fits & (grows | (size(long) < SETTLED))
 
     def doubled(spans: tuple[_Span, _Span]) -> tuple[_Span, _Span]:
         count, F, O, D = span = spans[1]  # noqa: E741

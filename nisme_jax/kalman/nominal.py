@@ -132,9 +132,12 @@ class Nominal:
     def again(self, **changes: np.ndarray) -> "Nominal":
         """A whole pass with other `signals`, `ignored` or `volatility`."""
         given = {"signals": self.signals, "ignored": self.ignored, "volatility": self.volatility}
+        # Only the first pass hands on its gains, so no pass depends on those in between.
         courses = dict.fromkeys(s.course for s in self._starts if isinstance(s.course, Held))
-        hold = {"hold": self.holds, "earlier": list(courses)}
-        return Nominal(self.problem, self.recording, **given | changes | hold).run()
+        given, earlier = given | changes, self._earlier or list(courses)
+        return Nominal(
+            self.problem, self.recording, **given, hold=self.holds, earlier=earlier
+        ).run()
 
     def indices(self, first: int = 0, stop: int | None = None) -> range:
         """Of the blocks that hold rows `first` to `stop`. Those that have not been are filtered."""
@@ -201,6 +204,8 @@ class Nominal:
 
     def _missing(self, first: int, stop: int) -> Bool[np.ndarray, "rows m"]:
         """Rows before the first and after the last are like the nearest."""
+        if 0 < first < stop <= self.total:
+            return np.isnan(self.recording.window(first, stop).outputs) | self.ignored[first:stop]
         at = np.arange(first, stop).clip(0, self.total - 1)
         outputs = self.recording.window(at[0], at[-1] + 1).outputs[at - at[0]]
         return np.isnan(outputs) | self.ignored[at] | (at == 0)[:, None]
@@ -275,8 +280,9 @@ class Nominal:
         most = np.int32(len(steady.missing) if steady.ends else longest)
         given = belief, typical_rows(rows, dt), signal, steady.present, most
         placed, count, change = held_gains(self.plant, self._errors, *given)
-        reach, gains = range(first, first + int(count)), jax.device_get(placed)
-        yield Held(reach, gains, placed, steady.present, dt, np.asarray(change))
+        length = int(count) - (first + int(count)) % HELD_BLOCK * (int(count) >= HELD_BLOCK)
+        reach, change = range(first, first + length), np.asarray(change) * (length / int(count))
+        yield Held(reach, jax.device_get(placed), placed, steady.present, dt, change)
 
     def _require_finite(self, here: slice) -> None:
         lost = ~np.isfinite(self.chi2[here] + self.log_det[here])

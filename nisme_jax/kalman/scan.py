@@ -10,6 +10,7 @@ and their variances w summed over a window of n samples, and e the mean of s² /
 """
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,10 @@ _LARGEST_SQUARE = 16.0
 _SHORTEST_NOISE = 8
 _KAPPA_WINDOW = 512
 _LIKENESS_WINDOWS = (1, 8, 32)
+_CORRELATED_WORK, _FEWEST = 1e8, 1024
+"""A correlation takes all samples up to this many products, and at least this many samples."""
+_PART_ENTRIES, _PART_SOURCES = 100_000, 24
+"""Sources are scanned a few at a time, so that their tables stay in the processor's cache."""
 
 
 class Null(NamedTuple):
@@ -83,18 +88,19 @@ class Dispersion(NamedTuple):
 def null_of(nominal: Nominal, smoothed: Smoothed) -> Null:
     """Measure `Null` on the recording's first rows."""
     rows = np.clip(_SIMULATED_WORK / (nominal.size * len(nominal.sources)), *_SIMULATED_ROWS)
-    scores = simulated_scores(nominal, int(rows), _DRAWS)
-    weights = smoothed.information[: len(scores)]
     mean_weight = smoothed.information.mean(0)
     scale = np.sqrt(np.where(mean_weight > 0, mean_weight, 1))
-    scores, weights = scores / scale[:, None], weights / scale**2
-    rho, correlations, sums = list[np.ndarray](), list[np.ndarray](), scores
+    sums = simulated_scores(nominal, int(rows), _DRAWS, scale)
+    weights = smoothed.information[: len(sums)] / scale**2
+    rho, correlations, kappa = list[np.ndarray](), list[np.ndarray](), _kappa(sums, weights)
     while len(sums) >= 2 or not rho:
-        variances = np.einsum("ksd,ksd->ks", sums, sums).sum(0, dtype=float) / _DRAWS
+        variances = np.einsum("kds,kds->ks", sums, sums).sum(0, dtype=float) / _DRAWS
         rho.append(_ratio(variances, weights[: len(sums) << len(rho)].sum(0), 1.0))
         if 1 << (len(rho) - 1) in _LIKENESS_WINDOWS:
             correlations.append(_correlation(sums))
-        sums = sums[: len(sums) - 1 : 2] + sums[1::2]
+        for row in range(0, len(sums) - 1, 2):  # in place, since a large plant's table is large
+            sums[row] += sums[row + 1]
+        sums = sums[: len(sums) - 1 : 2]
     while 1 << len(rho) <= nominal.total:
         # Beyond what was simulated, the variance goes on as it went: level, or in proportion.
         growth = (rho[-1] / rho[-3]) ** 0.5 if len(rho) > 2 else np.ones(len(scale))
@@ -102,7 +108,7 @@ def null_of(nominal: Nominal, smoothed: Smoothed) -> Null:
     best = np.max(rho, 0) * mean_weight
     return Null(
         rho=np.maximum(rho, 1e-12),
-        kappa=_kappa(scores, weights),
+        kappa=kappa,
         spacing=np.array([_spacing(column) for column in weights.T]),
         sigma=_ratio(1.0, np.sqrt(best), np.inf),
         likeness=np.max(correlations, 0),
@@ -116,14 +122,31 @@ class Scan:
     def __init__(
         self, null: Null, smoothed: Smoothed, sources: np.ndarray, rows: slice = slice(None)
     ) -> None:
-        self.null, self.sources = null, sources
-        score, information = smoothed.score[rows, sources], smoothed.information[rows, sources]
-        self.rows, self._squares = len(score), standardised(score, information) ** 2
+        self.null, self.smoothed, self.sources, self._rows = null, smoothed, sources, rows
+        self.rows = len(smoothed.score[rows])
         self.levels = min(self.rows.bit_length(), len(null.rho))
-        tables = score, information, np.minimum(self._squares, _LARGEST_SQUARE), information > 0
-        self._sums = np.zeros((len(tables), self.rows + 1, len(sources)))
-        for sums, table in zip(self._sums, tables, strict=True):
-            np.cumsum(table, 0, out=sums[1:])
+        self._width = max(_PART_ENTRIES // self.rows, _PART_SOURCES)
+
+    def parts(self) -> Iterator["Scan"]:
+        """The same in scans of a few sources each, which are quick to go through one by one."""
+        if len(self.sources) <= self._width:
+            yield self
+            return
+        for first in range(0, len(self.sources), self._width):
+            sources = self.sources[first : first + self._width]
+            yield Scan(self.null, self.smoothed, sources, self._rows)
+
+    @cached_property
+    def _tables(self) -> tuple[np.ndarray, np.ndarray]:
+        """s² / w; and the running sums of s, w, the former within its limit, and the samples."""
+        smoothed, there = self.smoothed, (self._rows, self.sources)
+        score, information = smoothed.score[there], smoothed.information[there]
+        squares = _ratio(score**2, information, 0.0)
+        tables = score, information, np.minimum(squares, _LARGEST_SQUARE), information > 0
+        sums = np.zeros((len(tables), self.rows + 1, len(self.sources)))
+        for own, table in zip(sums, tables, strict=True):
+            np.cumsum(table, 0, out=own[1:])
+        return squares, sums
 
     def __iter__(self) -> Iterator[Windows]:
         return map(self.windows, range(self.levels))
@@ -131,12 +154,17 @@ class Scan:
     def windows(self, level: int) -> Windows:
         """Those of 2^`level` rows. The last may be cut short by the end of the rows."""
         length, null, sources = 1 << level, self.null, self.sources
+        if len(sources) > self._width:
+            parts = [part.windows(level) for part in self.parts()]
+            step, nats = np.hstack([w.step for w in parts]), np.hstack([w.nats for w in parts])
+            return parts[0]._replace(step=step, nats=nats)
+        squares, sums = self._tables
         if not level:
-            return Windows(1, 1, self._squares / 2, self._squares / 2)
+            return Windows(1, 1, half := squares / 2, half)
         stride = max(1, length // STARTS_PER_WINDOW)
-        firsts = np.arange(0, self.rows - length + stride, stride)
-        stops = np.minimum(firsts + length, self.rows)
-        total, weight, energy, count = (sums[stops] - sums[firsts] for sums in self._sums)
+        firsts = slice(0, self.rows - length + stride, stride)
+        stops = np.minimum(np.arange(self.rows)[firsts] + length, self.rows)
+        total, weight, energy, count = (own.take(stops, 0) - own[firsts] for own in sums)
         # A window that is mostly without samples is as correlated as a shorter one.
         variance, filled = null.rho[level, sources] * weight, count * null.spacing[sources]
         sparse = np.nonzero(filled < 0.7 * length)
@@ -153,6 +181,9 @@ class Scan:
 
     def dispersion(self, counted: np.ndarray) -> Dispersion:
         """Over the windows that lie within the rows `counted`."""
+        if len(self.sources) > self._width:
+            parts = (part.dispersion(counted) for part in self.parts())
+            return Dispersion(*map(np.hstack, zip(*parts, strict=True)))
         others, levels = np.append(0, np.cumsum(~counted)), []
         for length, stride, step, nats in self:
             firsts = stride * np.arange(len(step))
@@ -181,12 +212,12 @@ def standardised(score: np.ndarray, information: np.ndarray) -> np.ndarray:
 def _kappa(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The variance of Σ (s² / w − 1) over a window, as a multiple of that for independent rows."""
     length = min(_KAPPA_WINDOW, len(scores))
-    rows = len(scores) // length * length
-    shown = weights[:rows] > 0
-    inverse = _ratio(1.0, weights[:rows], 0.0)
-    excess = scores[:rows] ** 2 * inverse[:, :, None] - shown[:, :, None]
-    sums = excess.reshape(-1, length, *excess.shape[1:]).sum(1)
-    return np.maximum(_ratio((sums**2).sum((0, 2)), 2 * _DRAWS * shown.sum(0), 1.0), 1)
+    rows, total = len(scores) // length * length, np.zeros(scores.shape[2])
+    shown, inverse = weights[:rows] > 0, _ratio(1.0, weights[:rows], 0.0).astype(scores.dtype)
+    for own in (slice(first, first + length) for first in range(0, rows, length)):
+        energy = np.einsum("kds,kds,ks->ds", scores[own], scores[own], inverse[own])
+        total += ((energy - shown[own].sum(0)) ** 2).sum(0)
+    return np.maximum(_ratio(total, 2 * _DRAWS * shown.sum(0), 1.0), 1)
 
 
 def _spacing(weights: np.ndarray) -> float:
@@ -195,13 +226,16 @@ def _spacing(weights: np.ndarray) -> float:
 
 
 def _correlation(sums: np.ndarray) -> np.ndarray:
-    samples = sums.transpose(1, 0, 2).reshape(sums.shape[1], -1)
-    products = (samples @ samples.T).astype(float)
+    draws = int(np.ceil(max(_CORRELATED_WORK / sums.shape[2] ** 2, _FEWEST) / len(sums)))
+    samples = sums[:, :draws].astype(float).reshape(-1, sums.shape[2])
+    products = samples.T @ samples
     sizes = np.sqrt(products.diagonal())
     return np.abs(_ratio(products, np.outer(sizes, sizes), 0.0))
 
 
 def _ratio(top: np.ndarray | float, bottom: np.ndarray, otherwise: float) -> np.ndarray:
+    if bottom.min(initial=1) > 0:
+        return top / bottom
     return np.divide(top, bottom, out=np.full(bottom.shape, otherwise), where=bottom > 0)
 
 

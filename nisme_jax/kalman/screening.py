@@ -16,6 +16,8 @@ _ALONE = 4.0
 """An outlier is this many times the median of the `_NEIGHBOURS` samples on either side."""
 _LOPSIDED = (3.0, 0.25)
 """Its two neighbours differ by less than 3σ plus a quarter of its own size."""
+_OUTSHONE = 2.0
+"""It is another source's doing if that has this many times its z, on its row or the one before."""
 _SPELL = 49
 """The samples over which a sensor's noise is measured."""
 _CHANCE, _SELDOM = 0.33, 200
@@ -69,7 +71,11 @@ def outliers(smoothed: Smoothed, outputs: int) -> Bool[np.ndarray, "rows m"]:
     filter absorbs at once, pulls them opposite ways.
     """
     z = standardised(smoothed.score[:, :outputs], smoothed.information[:, :outputs])
-    found = (z**2 > 2 * threshold(*z.shape)) & (np.abs(z) == np.abs(z).max(1, keepdims=True))
+    found, largest = np.zeros(z.shape, bool), np.abs(z).argmax(1)
+    for row in np.flatnonzero(z[np.arange(len(z)), largest] ** 2 > 2 * threshold(*z.shape)):
+        near = slice(max(row - 1, 0), row + 1)
+        others = np.abs(standardised(smoothed.score[near], smoothed.information[near])).max()
+        found[row, largest[row]] = _OUTSHONE * abs(z[row, largest[row]]) > others
     for output in np.flatnonzero(found.any(0)):
         rows = np.flatnonzero(z[:, output])
         padded = np.pad(z[rows, output], _NEIGHBOURS, "reflect")

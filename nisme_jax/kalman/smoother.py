@@ -55,7 +55,7 @@ def smooth(nominal: Nominal) -> Smoothed:
     for block in map(nominal.block, reversed(indices)):
         rows = block.rows
         r, scores, corrections = _adjoint(block, block.steps.white[:, :, None], r)
-        N, weights, variances, later = _adjoint_covariance(block, N)
+        later, (N, weights, variances) = N, _adjoint_covariance(block, N)
         information[rows], variance[rows] = weights, variances[:, :n]
         if block.gaps.size:
             lost, doubt = _deleted(block.gains, block.gaps, later)
@@ -84,17 +84,18 @@ def _deleted(gains: Gains, gaps: np.ndarray, N: np.ndarray) -> tuple[np.ndarray,
 
 
 def simulated_scores(
-    nominal: Nominal, rows: int, draws: int
-) -> Float[np.ndarray, "rows sources draws"]:
-    """The scores of the first `rows` on seeded white noise: what a right model would give."""
+    nominal: Nominal, rows: int, draws: int, units: Float[np.ndarray, "sources"]
+) -> Float[np.ndarray, "rows draws sources"]:
+    """What a right model would give: the first `rows`' scores on seeded white noise, in `units`."""
     random, r = np.random.default_rng(0), np.zeros((nominal.size, draws))
     indices = nominal.indices(0, rows)
-    scores = np.empty((nominal.block(indices[-1]).rows.stop, len(nominal.sources), draws))
+    scores = np.empty((nominal.block(indices[-1]).rows.stop, draws, len(units)), np.float32)
     for block in map(nominal.block, reversed(indices)):
         white, gaps = random.standard_normal((*block.steps.white.shape, draws)), block.gaps
         if gaps.size:
             white -= gaps @ (gaps.mT @ white)
-        r, scores[block.rows], _ = _adjoint(block, white, r)
+        r, found, _ = _adjoint(block, white, r)
+        np.divide(found.mT, units, out=scores[block.rows])
     return scores[: nominal.total]
 
 
@@ -118,14 +119,28 @@ def _adjoint(block: Block, white: np.ndarray, r: np.ndarray) -> tuple[np.ndarray
 
 
 def _adjoint_covariance(block: Block, N: np.ndarray) -> tuple[np.ndarray, ...]:
-    """N before the block; each row's w and smoothed variances; and the N that those are for."""
+    """N before the block, and each row's w and smoothed variances."""
     if (held := block.held) is None:
-        return *jax.device_get(_fresh_covariance(block.gains, N)), N
+        return jax.device_get(_fresh_covariance(block.gains, N))
     known = held.adjoints.get(length := len(block.gaps))
     if known is None or not np.allclose(known[0], N.diagonal(), _SAME, 0):
-        found = jax.device_get(_held_covariance(held.placed, N, length - 1))
-        known = held.adjoints[length] = N.diagonal().copy(), *found
-    return known[1:]
+        known = held.adjoints[length] = N.diagonal().copy(), _held_covariance(held.gains, N, length)
+    return known[1]
+
+
+def _held_covariance(gains: Gains, N: np.ndarray, rows: int) -> tuple[np.ndarray, ...]:
+    """The last row stands for all. N goes back over them by doubling."""
+    F, G, C, H, P, *_ = (np.asarray(table[0]) for table in gains)
+    power, gramian = F, C.T @ C
+    information = np.einsum("ms,ms->s", H, H) + np.einsum("qs,qs->s", N @ G, G)
+    last = gramian + F.T @ N @ F
+    variance = np.maximum(P.diagonal() - (P @ last * P).sum(1), _ROUNDING * P.diagonal())
+    for bit in range(rows.bit_length()):
+        if bit:
+            power, gramian = power @ power, gramian + power.T @ gramian @ power
+        if rows >> bit & 1:
+            N = gramian + power.T @ N @ power if bit else last
+    return (N + N.T) / 2, information[None], variance[None]
 
 
 @program
@@ -150,17 +165,3 @@ def _fresh_covariance(gains: Gains, N: Array) -> tuple[Array, Array, Array]:
 
     N, tables = jax.lax.scan(step, N, gains, reverse=True)
     return N, *tables
-
-
-@program
-def _held_covariance(gains: Gains, N: Array, rows: Array) -> tuple[Array, ...]:
-    """N goes back over `rows` by doubling. The row before those then stands for the block."""
-
-    def by_bit(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        left, power, gramian, N = carry
-        N = jnp.where(left % 2, gramian + mm(power.T, mm(N, power)), N)
-        return left // 2, mm(power, power), gramian + mm(power.T, mm(gramian, power)), N
-
-    start = rows, gains.F[0], gram(gains.C[0]), N
-    later = jax.lax.while_loop(lambda carry: carry[0] > 0, by_bit, start)[-1]
-    return *_fresh_covariance(gains, later), later

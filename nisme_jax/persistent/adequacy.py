@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from nisme_jax.kalman.nominal import Nominal
-from nisme_jax.kalman.scan import threshold
+from nisme_jax.kalman.scan import Scan, threshold
 from nisme_jax.model.noise import plus_variances, variances_of
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Recording
@@ -107,10 +107,12 @@ def overdispersion(search: Search) -> float:
         quiet[segment.first : segment.stop] = False
     if len(+rows) + bool(search.passes.freezes) > 1 and max(rows.values()) > _MOSTLY * search.total:
         return np.inf
-    found = search.passes.scan.dispersion(quiet | (quiet.mean() < _QUIETEST))
-    factors = found.variance / watch.inflation[: len(found.variance), watch.scanned]
+    sensors = watch.scanned[_sensors(search)]
+    scan = Scan(watch.null, search.passes.scan.smoothed, sensors)
+    found = scan.dispersion(quiet | (quiet.mean() < _QUIETEST))
+    factors = found.variance / watch.inflation[: len(found.variance), sensors]
     allowed = 1 + np.maximum(_OVERDISPERSED, _SIGMAS * np.sqrt(2 / found.windows.clip(1e-9)))
-    return float(np.where(factors > allowed, factors, 1)[:_LEVELS, _sensors(search)].max(initial=1))
+    return float(np.where(factors > allowed, factors, 1)[:_LEVELS].max(initial=1))
 
 
 def with_wider_start(problem: Problem, recording: Recording) -> Problem | None:

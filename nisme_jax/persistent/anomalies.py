@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from scipy import ndimage
 
-from nisme_jax.kalman.scan import threshold
+from nisme_jax.kalman.scan import Scan, Windows, threshold
 from nisme_jax.model.trace import runs_of
 from nisme_jax.persistent.passes import Span
 from nisme_jax.persistent.search import Search
@@ -56,9 +56,7 @@ def lasting(search: Search) -> Iterator[Unnamed]:
     """
     watch, scan = search.watch, search.passes.scan
     least = threshold(search.total, len(watch.scanned))
-    long = map(scan.windows, range(_LASTING_ROWS.bit_length() - 1, scan.levels))
-    steps = (windows._replace(nats=windows.step) for windows in long)
-    for seed in find_seeds(watch, scan, steps) if watch.errs else ():
+    for seed in find_seeds(watch, scan, _long_steps) if watch.errs else ():
         _, source, first, stop, *_ = seed
         clutter = search.passes.clutter(Span(source, first, stop), search.margin)
         calm = clutter < search.margin or seed.test > least * clutter
@@ -92,6 +90,11 @@ def merged(anomalies: Sequence[Unnamed]) -> list[Unnamed]:
         suspects = tuple(dict.fromkeys(name for anomaly in ranked for name in anomaly.suspects))
         whole.append(Unnamed(group[0].first, max(a.stop for a in group), suspects, ranked[0].note))
     return whole
+
+
+def _long_steps(scan: Scan) -> Iterator[Windows]:
+    for windows in map(scan.windows, range(_LASTING_ROWS.bit_length() - 1, scan.levels)):
+        yield windows._replace(nats=windows.step)
 
 
 def _is_beside_an_event(search: Search, seed: Seed) -> bool:

@@ -162,8 +162,8 @@ def _each(shared: Array, lanes: int) -> Array:
 def _move(step: _Step, columns: Float[Array, "q k lanes"]) -> Float[Array, "q k lanes"]:
     r, slots = len(step.F), len(step.trend)
     bias, own = columns[:r], columns[r:]
-    moved = mm(step.F, bias.reshape(r, -1)).reshape(bias.shape)
-    moved += sum(step.push[:, index, None] * state for index, state in enumerate(own))
+    moved = _inner(step.F.T[:, :, None, None], bias)
+    moved += _inner(step.push.swapaxes(0, 1)[:, :, None], own)
     kept = step.keep[:, None] * own
     return jnp.concatenate([moved, kept[:slots] + step.trend[:, None] * own[slots:], kept[slots:]])
 
@@ -179,12 +179,17 @@ def _forward(state: Forward, step: _Step) -> Forward:
 def _scalar_update(state: Forward, sensor: tuple[Array, Array]) -> tuple[Forward, None]:
     """e = ν − h ξ        s = h P hᵀ + 1        ξ ← ξ + P hᵀ e / s        P ← P − P hᵀ h P / s"""
     (mean, P, log_likelihood), (h, white) = state, sensor
-    Ph = (P * h[:, None]).sum(0)
-    s = 1 + jnp.maximum((Ph * h).sum(0), 0)
-    e = white - (mean * h).sum(0)
+    Ph = _inner(P, h)
+    s = 1 + jnp.maximum(_inner(Ph, h), 0)
+    e = white - _inner(mean, h)
     gain = Ph / s
     cost = (e**2 / s + jnp.log(s)) / 2
     return Forward(mean + gain * e, P - gain[:, None] * Ph, log_likelihood - cost), None
+
+
+def _inner(a: Array, b: Array) -> Array:
+    """Σ a[i] b[i], written out: XLA fuses that with its neighbours, and a reduction it does not."""
+    return sum((a[i] * b[i] for i in range(1, len(a))), a[0] * b[0])
 
 
 def _through_noise(state: Backward, index: int, variance: Array) -> Backward:

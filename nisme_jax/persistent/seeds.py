@@ -1,6 +1,6 @@
 """Where to look: the windows in which the scan's tests stand out, each at its own scale."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -42,17 +42,21 @@ class Seed(NamedTuple):
 def find_seeds(
     watch: Watch,
     scan: Scan,
-    tests: Iterable[Windows] | None = None,
+    tests: Callable[[Scan], Iterable[Windows]] = iter,
     skip: Callable[[Seed], bool] = lambda seed: False,
 ) -> list[Seed]:
     """None overlaps a stronger one on a related source, which it may echo.
 
     Args:
-        tests: of consecutive lengths, in place of all the scan's.
+        tests: gives those of a scan that count, of consecutive lengths.
         skip: which seeds to leave out. They keep no fainter one waiting.
     """
     seeds, owners = list[Seed](), np.full((len(watch.sources), scan.rows), -1, np.int32)
-    for seed in _candidates(watch, scan, scan if tests is None else tests):
+    least = threshold(scan.rows, len(scan.sources))
+    tables = (t for part in scan.parts() for t in _candidates(watch, part, tests(part), least))
+    table = np.concatenate([np.zeros((0, 6)), *tables])
+    for nats, source, first, stop, *rest in _strongest(table).tolist():
+        seed = Seed(nats, int(source), int(first), int(stop), *rest)
         if (index := owners[seed.source, seed.first : seed.stop].max()) < 0:
             owners[watch.related(seed.source), max(seed.first - 2, 0) : seed.stop + 2] = len(seeds)
             seeds.append(seed)
@@ -64,10 +68,11 @@ def find_seeds(
     return _without_echoes(watch, [seed for seed in seeds if not skip(seed)])
 
 
-def _candidates(watch: Watch, scan: Scan, tests: Iterable[Windows]) -> list[Seed]:
-    """The windows beyond the threshold that are not better split, the strongest first."""
-    sources, rho, tables = watch.scanned, watch.null.rho, [np.zeros((0, 6))]
-    least = threshold(scan.rows, len(sources))
+def _candidates(
+    watch: Watch, scan: Scan, tests: Iterable[Windows], least: float
+) -> Iterator[np.ndarray]:
+    """The windows beyond `least` that are not better split, with a column for each of `Seed`'s."""
+    sources, rho = scan.sources, watch.null.rho
     shorter: tuple[Windows, np.ndarray] | None = None
     for windows in tests:
         level = windows.length.bit_length() - 1
@@ -80,12 +85,11 @@ def _candidates(watch: Watch, scan: Scan, tests: Iterable[Windows]) -> list[Seed
         amplitude = np.sqrt(2 * windows.nats[at, column] / information)
         stop = np.minimum(first + windows.length, scan.rows)
         ranked = nats[at, column] - watch.nats[source] + watch.nats.min()
-        tables.append(
-            np.column_stack([ranked, source, first, stop, amplitude, windows.nats[at, column]])
-        )
-    table = np.concatenate(tables)
-    strongest = table[np.argsort(-table[:, 0], kind="stable")[:_MOST_CANDIDATES]].tolist()
-    return [Seed(nats, int(s), int(a), int(b), *rest) for nats, s, a, b, *rest in strongest]
+        yield np.column_stack([ranked, source, first, stop, amplitude, windows.nats[at, column]])
+
+
+def _strongest(table: np.ndarray) -> np.ndarray:
+    return table[np.argsort(-table[:, 0], kind="stable")[:_MOST_CANDIDATES]]
 
 
 def _without_echoes(watch: Watch, seeds: Sequence[Seed]) -> list[Seed]:
