@@ -45,6 +45,7 @@ class Held:
     """Gains for `rows`, with a leading axis of one: on the host, and `placed` on the device.
 
     Attributes:
+        effects: what opening each switch adds to the next state and to the outputs.
         present, dt: the sensors and the time step that they are for.
         change: of the covariance, from the first of `rows` to their end.
         adjoints: what the smoother has worked out for them, by the length of a block.
@@ -53,6 +54,7 @@ class Held:
     rows: range
     gains: Gains
     placed: Gains
+    effects: Float[Array, "switches n+m"]
     present: Bool[np.ndarray, "m"]
     dt: float
     change: Float[np.ndarray, "q q"]
@@ -67,7 +69,7 @@ class Drift(NamedTuple):
     """How far the plant at a block's first row is from held gains, in standard deviations."""
 
     jacobians: Float[Array, ""]
-    switches: Float[Array, ""]
+    switches: Float[Array, "switches"]
 
 
 class _Span(NamedTuple):
@@ -88,8 +90,8 @@ def held_gains(
     signal: Array,
     present: Bool[Array, "m"],
     most: Array,
-) -> tuple[Gains, Array, Float[Array, "q q"]]:
-    """The gains of the first of two `rows`, for how many rows they serve, and P's change in those.
+) -> tuple[Gains, Array, Array, Float[Array, "q q"]]:
+    """At the first of two `rows`: the gains and `effects` of `Held`, its length, and its `change`.
 
     The Riccati equation is run ahead by doubling (Anderson, 1978), for `most` rows at most.
     """
@@ -126,7 +128,13 @@ def held_gains(
         jnp.ones_like(most), gains.F * sd / sd[:, None], gram(gains.C * sd), (after - P) / scale
     )
     span = jax.lax.while_loop(goes_on, doubled, (one, one))[0]
-    return jax.tree.map(lambda leaf: leaf[None], gains), span.rows, scale * (span.D + span.D.T) / 2
+    effects = jnp.vstack([motion.attack, output.attack])[:, len(plant.channels) :].T
+    return (
+        jax.tree.map(lambda leaf: leaf[None], gains),
+        effects,
+        span.rows,
+        scale * (span.D + span.D.T) / 2,
+    )
 
 
 @program
@@ -137,6 +145,7 @@ def held_block(
     rows: Row,
     signals: Array,
     gains: Gains,
+    effects: Array,
     gaps: Float[Array, "rows m g"],
     dt: Array,
 ) -> tuple[Array, Steps, Drift]:
@@ -164,7 +173,7 @@ def held_block(
     remainders = jnp.abs(jax.vmap(split_signal, (None, 0))(plant, signals)[2])
     partly = jnp.argsort(-remainders)[:, :_PARTLY_OPEN]
     given = row_at(rows, slice(-1)), row_at(rows, slice(1, None)), signals, gaps, partly
-    drift = _drift(plant, mean[:n], typical_rows(rows, dt), signals[0], held)
+    drift = _drift(plant, mean[:n], typical_rows(rows, dt), signals[0], held, effects)
     return *jax.lax.scan(step, mean, given), drift
 
 
@@ -204,29 +213,22 @@ def _partly(
     return values[0] + jnp.where(shares != 0, shares * (values - values[0]), 0).sum(0)
 
 
-def _drift(plant: Problem, state: Array, rows: Row, signal: Array, held: Gains) -> Drift:
-    """They are compared along one arbitrary direction of the states, and one of the switches."""
-    n, random = len(state), np.random.default_rng(0)
-    attack, switches, _ = split_signal(plant, signal)
+def _drift(
+    plant: Problem, state: Array, rows: Row, signal: Array, held: Gains, effects: Array
+) -> Drift:
+    """The Jacobians are compared along one arbitrary direction."""
+    n, (attack, switches, _) = len(state), split_signal(plant, signal)
     sd = jnp.sqrt(held.P.diagonal()[:n]) + np.finfo(float).tiny
-    probe, mix = sd * random.choice([-1.0, 1.0], n), random.choice([-1.0, 1.0], len(switches))
+    probe = sd * np.random.default_rng(0).choice([-1.0, 1.0], n)
 
-    def both(state: Array, switches: Array) -> tuple[Array, Array]:
+    def both(state: Array, switches: Array) -> Array:
         outputs = observe(plant, row_at(rows, 0), state, attack, switches)
-        return advance(plant, row_at(rows, 1), state, attack, switches), outputs
+        return jnp.append(advance(plant, row_at(rows, 1), state, attack, switches), outputs)
 
-    def error(moved: Array, sensed: Array, carried: Array, shown: Array) -> Array:
-        motion = (moved - (carried + mm(held.AK, shown))[:n]) / sd
-        return jnp.maximum(jnp.abs(motion).max(), jnp.abs(mm(held.W, sensed) - shown).max())
-
-    values, along = jax.jvp(lambda state: both(state, switches), (state,), (probe,))
-    jacobians = error(*along, mm(held.F[:, :n], probe), mm(held.C[:, :n], probe))
-    if not len(switches):
-        return Drift(jacobians, jnp.zeros(()))
-    flipped = jax.vmap(both, (None, 0), 1)(state, jnp.abs(switches - np.eye(len(switches))))
-    moved, sensed = (
-        mm(others - value[:, None], mix * (1 - 2 * switches))
-        for value, others in zip(values, flipped, strict=True)
-    )
-    carried, shown = (mm(table[:, len(attack) :], mix) for table in (held.G, held.H))
-    return Drift(jacobians, error(moved, sensed, carried, shown))
+    value, along = jax.jvp(lambda state: both(state, switches), (state,), (probe,))
+    shown = mm(held.C[:, :n], probe)
+    moved = along[:n] - (mm(held.F[:, :n], probe) + mm(held.AK, shown))[:n]
+    jacobians = jnp.abs(jnp.append(moved / sd, mm(held.W, along[n:]) - shown)).max()
+    flipped = jax.vmap(both, (None, 0))(state, jnp.abs(switches - np.eye(len(switches))))
+    errors = (flipped - value) * (1 - 2 * switches[:, None]) - effects
+    return Drift(jacobians, jnp.abs(errors * jnp.append(1 / sd, held.W.diagonal())).max(1))

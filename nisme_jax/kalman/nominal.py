@@ -48,8 +48,11 @@ _ERROR_STATES_AT_ONCE = 4
 class Block(NamedTuple):
     """Rows `first` on. `gains` has an entry for each row; or one for all, if they are `held`.
 
-    The last block may run past the end of the recording, with zeros. Held gains are `stale` if
-    some switch has another effect here than their G says.
+    The last block may run past the end of the recording, with zeros.
+
+    Attributes:
+        stale: the sources that are switches with another effect here than the held G says.
+        bent: the gains before no longer suited the plant's Jacobians.
     """
 
     first: int
@@ -57,7 +60,8 @@ class Block(NamedTuple):
     gaps: Float[np.ndarray, "rows m g"]
     steps: Steps
     held: Held | None = None
-    stale: bool = False
+    stale: frozenset[int] = frozenset()
+    bent: bool = False
 
     @property
     def rows(self) -> slice:
@@ -166,13 +170,18 @@ class Nominal:
         self.run(stop)
         return float(-(self.chi2 + self.log_det)[:stop].sum() / 2)
 
+    def is_straight(self, rows: range) -> bool:
+        """Whether gains were held throughout `rows`, and none was `bent`."""
+        indices = self.indices(rows.start, rows.stop)
+        return all(i in self._held_blocks and not self._held_blocks[i].bent for i in indices)
+
     def switch_errors(
         self, block: Block, sources: Sequence[int]
     ) -> Float[np.ndarray, "rows n sources"]:
         """What a held block's G lacks on each row, for those of `sources` that are switches."""
         n, (gains, steps) = len(self.problem.model.states), (block.gains, block.steps)
         switches = np.array(sources) - len(self.plant.channels)
-        if not block.stale or (switches < 0).all():
+        if block.stale.isdisjoint(sources):
             return np.zeros((len(block.gaps), n, len(sources)))
         corrected = np.resize(steps.mean + steps.white @ gains.K[0].T, (HELD_BLOCK, self.size))
         given = corrected, *self._given(block.first, HELD_BLOCK), switches.clip(0)
@@ -238,22 +247,25 @@ class Nominal:
         switches = signals[:, len(self.plant.channels) :].round().clip(0, 1)
         flips = np.flatnonzero((switches != switches[0]).any(1))
         most = min(HELD_BLOCK - first % HELD_BLOCK, max((self.total - first) // _ENDING, 1), *flips)
+        bent = False
         for held in self._candidates(start, rows, signals[0], steady, float(dt.mean())):
             gaps = gap_bases(held.gains.W[0], steady.missing[: min(most, held.rows.stop - first)])
             length, padded = len(gaps), self._no_gaps
             if gaps.size:
                 room = (0, HELD_BLOCK - length), (0, 0), (0, padded.shape[2] - gaps.shape[2])
                 padded = np.pad(gaps, room)
-            given = start.mean, rows, signals, held.placed, padded, held.dt
+            given = start.mean, rows, signals, held.placed, held.effects, padded, held.dt
             mean, steps, drift = jax.device_get(held_block(self.plant, self._errors, *given))
             is_old = first - held.rows.start >= _LONGEST_HOLD
-            if drift.jacobians < _DRIFT and not (is_old and drift.switches > _STALE):
+            stale = frozenset(len(self.plant.channels) + np.flatnonzero(drift.switches > _STALE))
+            if drift.jacobians < _DRIFT and not (is_old and stale):
                 break
+            bent |= first > 0 and not drift.jacobians < _DRIFT
         if steps.undefined[:length].any() or not np.isfinite(held.change.sum()):
             return None
         mean = steps.mean[length] if length < HELD_BLOCK else mean
         steps = Steps(*(table[:length] for table in steps))
-        block = Block(first, held.gains, gaps, steps, held, bool(drift.switches > _STALE))
+        block = Block(first, held.gains, gaps, steps, held, stale, bent)
         return _Start(first + length, mean, held, start.tangents), block
 
     def _candidates(
@@ -279,10 +291,10 @@ class Nominal:
         longest = _LONGEST_HOLD if varies else 2 * (self.total - first)
         most = np.int32(len(steady.missing) if steady.ends else longest)
         given = belief, typical_rows(rows, dt), signal, steady.present, most
-        placed, count, change = held_gains(self.plant, self._errors, *given)
+        placed, effects, count, change = held_gains(self.plant, self._errors, *given)
         length = int(count) - (first + int(count)) % HELD_BLOCK * (int(count) >= HELD_BLOCK)
         reach, change = range(first, first + length), np.asarray(change) * (length / int(count))
-        yield Held(reach, jax.device_get(placed), placed, steady.present, dt, change)
+        yield Held(reach, jax.device_get(placed), placed, effects, steady.present, dt, change)
 
     def _require_finite(self, here: slice) -> None:
         lost = ~np.isfinite(self.chi2[here] + self.log_det[here])

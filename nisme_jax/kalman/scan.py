@@ -10,7 +10,6 @@ and their variances w summed over a window of n samples, and e the mean of s² /
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +28,7 @@ _SIMULATED_ROWS = (1024, 8192)
 _LARGEST_SQUARE = 16.0
 """In e, a sample counts as 4σ at most, so that a few outliers are no rise in noise."""
 _SHORTEST_NOISE = 8
+_MOSTLY = 0.7
 _KAPPA_WINDOW = 512
 _LIKENESS_WINDOWS = (1, 8, 32)
 _CORRELATED_WORK, _FEWEST = 1e8, 1024
@@ -90,7 +90,7 @@ def null_of(nominal: Nominal, smoothed: Smoothed) -> Null:
     rows = np.clip(_SIMULATED_WORK / (nominal.size * len(nominal.sources)), *_SIMULATED_ROWS)
     mean_weight = smoothed.information.mean(0)
     scale = np.sqrt(np.where(mean_weight > 0, mean_weight, 1))
-    sums = simulated_scores(nominal, int(rows), _DRAWS, scale)
+    sums = simulated_scores(nominal, smoothed, int(rows), _DRAWS, scale)
     weights = smoothed.information[: len(sums)] / scale**2
     rho, correlations, kappa = list[np.ndarray](), list[np.ndarray](), _kappa(sums, weights)
     while len(sums) >= 2 or not rho:
@@ -102,9 +102,10 @@ def null_of(nominal: Nominal, smoothed: Smoothed) -> Null:
             sums[row] += sums[row + 1]
         sums = sums[: len(sums) - 1 : 2]
     while 1 << len(rho) <= nominal.total:
-        # Beyond what was simulated, the variance goes on as it went: level, or in proportion.
+        # Beyond what was simulated, the variance goes on as it went: level, in proportion,
+        # or with the square.
         growth = (rho[-1] / rho[-3]) ** 0.5 if len(rho) > 2 else np.ones(len(scale))
-        rho.append(rho[-1] * np.where(growth < 0.6, 0.5, 1))
+        rho.append(rho[-1] * np.select([growth < 0.6, growth > 1.6], [0.5, 2], 1))
     best = np.max(rho, 0) * mean_weight
     return Null(
         rho=np.maximum(rho, 1e-12),
@@ -126,6 +127,7 @@ class Scan:
         self.rows = len(smoothed.score[rows])
         self.levels = min(self.rows.bit_length(), len(null.rho))
         self._width = max(_PART_ENTRIES // self.rows, _PART_SOURCES)
+        self._sums: list[list[np.ndarray]] = []
 
     def parts(self) -> Iterator["Scan"]:
         """The same in scans of a few sources each, which are quick to go through one by one."""
@@ -136,17 +138,16 @@ class Scan:
             sources = self.sources[first : first + self._width]
             yield Scan(self.null, self.smoothed, sources, self._rows)
 
-    @cached_property
-    def _tables(self) -> tuple[np.ndarray, np.ndarray]:
-        """s² / w; and the running sums of s, w, the former within its limit, and the samples."""
-        smoothed, there = self.smoothed, (self._rows, self.sources)
-        score, information = smoothed.score[there], smoothed.information[there]
-        squares = _ratio(score**2, information, 0.0)
-        tables = score, information, np.minimum(squares, _LARGEST_SQUARE), information > 0
-        sums = np.zeros((len(tables), self.rows + 1, len(self.sources)))
-        for own, table in zip(sums, tables, strict=True):
-            np.cumsum(table, 0, out=own[1:])
-        return squares, sums
+    def _cells(self, level: int) -> list[Float[np.ndarray, "cells sources"]]:
+        """Sums over 2^`level` rows: of s, w, the samples, and s² / w within its limit."""
+        if not self._sums:
+            tables = self.smoothed.score, self.smoothed.information
+            score, information = (table[self._rows].take(self.sources, 1) for table in tables)
+            squares = np.minimum(_ratio(score**2, information, 0.0), _LARGEST_SQUARE)
+            self._sums.append([score, information, (information > 0) * 1.0, squares])
+        while len(self._sums) <= level:
+            self._sums.append([_paired(table) for table in self._sums[-1]])
+        return self._sums[level]
 
     def __iter__(self) -> Iterator[Windows]:
         return map(self.windows, range(self.levels))
@@ -158,24 +159,20 @@ class Scan:
             parts = [part.windows(level) for part in self.parts()]
             step, nats = np.hstack([w.step for w in parts]), np.hstack([w.nats for w in parts])
             return parts[0]._replace(step=step, nats=nats)
-        squares, sums = self._tables
-        if not level:
-            return Windows(1, 1, half := squares / 2, half)
         stride = max(1, length // STARTS_PER_WINDOW)
-        firsts = slice(0, self.rows - length + stride, stride)
-        stops = np.minimum(np.arange(self.rows)[firsts] + length, self.rows)
-        total, weight, energy, count = (own.take(stops, 0) - own[firsts] for own in sums)
-        # A window that is mostly without samples is as correlated as a shorter one.
-        variance, filled = null.rho[level, sources] * weight, count * null.spacing[sources]
-        sparse = np.nonzero(filled < 0.7 * length)
-        shorter = np.rint(np.log2(filled[sparse].clip(1))).astype(int)
-        variance[sparse] = (
-            null.rho[shorter, sources[sparse[1]]] * weight[sparse] * (filled[sparse] > 0)
-        )
+        *cells, energies = self._cells(stride.bit_length() - 1)
+        total, weight, count = (_running(table, length // stride) for table in cells)
+        variance = null.rho[level, sources] * weight if level else weight
+        if level and (count.min(0) * null.spacing[sources] < _MOSTLY * length).any():
+            # A window that is mostly without samples is as correlated as a shorter one.
+            filled = count * null.spacing[sources]
+            sparse = np.nonzero(filled < _MOSTLY * length)
+            shorter = np.rint(np.log2(filled[sparse].clip(1))).astype(int)
+            variance[sparse] = null.rho[shorter, sources[sparse[1]]] * weight[sparse]
         step = _ratio(total**2, 2 * variance, 0.0)
         if length < _SHORTEST_NOISE:
             return Windows(length, stride, step, step)
-        rise = np.maximum(energy / np.maximum(count, 1), 1)
+        rise = np.maximum(_running(energies, length // stride) / np.maximum(count, 1), 1)
         noise = count * (rise - 1 - np.log(rise)) / (2 * null.kappa[sources])
         return Windows(length, stride, step, np.maximum(step, noise))
 
@@ -209,6 +206,20 @@ def standardised(score: np.ndarray, information: np.ndarray) -> np.ndarray:
     return _ratio(score, np.sqrt(information.clip(0)), 0.0)
 
 
+def _paired(table: np.ndarray) -> np.ndarray:
+    """The sums of rows 0 and 1, 2 and 3, and so on. An odd last row stays as it is."""
+    sums = table[::2].copy()
+    sums[: len(table) // 2] += table[1::2]
+    return sums
+
+
+def _running(table: np.ndarray, count: int) -> np.ndarray:
+    """The sums of `count` consecutive rows; `count` is a power of two."""
+    for shift in (1 << k for k in range(count.bit_length() - 1)):
+        table = table[:-shift] + table[shift:]
+    return table
+
+
 def _kappa(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The variance of Σ (s² / w − 1) over a window, as a multiple of that for independent rows."""
     length = min(_KAPPA_WINDOW, len(scores))
@@ -234,9 +245,10 @@ def _correlation(sums: np.ndarray) -> np.ndarray:
 
 
 def _ratio(top: np.ndarray | float, bottom: np.ndarray, otherwise: float) -> np.ndarray:
-    if bottom.min(initial=1) > 0:
-        return top / bottom
-    return np.divide(top, bottom, out=np.full(bottom.shape, otherwise), where=bottom > 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = top / bottom
+    ratio[~(bottom > 0)] = otherwise
+    return ratio
 
 
 def inflation_table(

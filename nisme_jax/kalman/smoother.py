@@ -20,6 +20,7 @@ from jaxtyping import Array, Float
 
 from nisme_jax.backend.compiling import program
 from nisme_jax.backend.linalg import diagonal, gram, mm, tmm
+from nisme_jax.backend.roots import low_rank_root
 from nisme_jax.kalman.gains import Gains
 from nisme_jax.kalman.nominal import Block, Nominal
 
@@ -84,11 +85,14 @@ def _deleted(gains: Gains, gaps: np.ndarray, N: np.ndarray) -> tuple[np.ndarray,
 
 
 def simulated_scores(
-    nominal: Nominal, rows: int, draws: int, units: Float[np.ndarray, "sources"]
+    nominal: Nominal, smoothed: Smoothed, rows: int, draws: int, units: np.ndarray
 ) -> Float[np.ndarray, "rows draws sources"]:
     """What a right model would give: the first `rows`' scores on seeded white noise, in `units`."""
     random, r = np.random.default_rng(0), np.zeros((nominal.size, draws))
     indices = nominal.indices(0, rows)
+    if indices.stop < len(smoothed.observability):  # later rows add an r of covariance N
+        root = low_rank_root(smoothed.observability[indices.stop])
+        r = root @ random.standard_normal((root.shape[1], draws))
     scores = np.empty((nominal.block(indices[-1]).rows.stop, draws, len(units)), np.float32)
     for block in map(nominal.block, reversed(indices)):
         white, gaps = random.standard_normal((*block.steps.white.shape, draws)), block.gaps
@@ -125,14 +129,16 @@ def _adjoint_covariance(block: Block, N: np.ndarray) -> tuple[np.ndarray, ...]:
     known = held.adjoints.get(length := len(block.gaps))
     if known is None or not np.allclose(known[0], N.diagonal(), _SAME, 0):
         known = held.adjoints[length] = N.diagonal().copy(), _held_covariance(held.gains, N, length)
-    return known[1]
+    before, ends, variances = known[1]
+    shares = np.arange(length)[::-1, None] / length
+    return before, ends[-1] + shares * (ends[0] - ends[-1]), variances
 
 
 def _held_covariance(gains: Gains, N: np.ndarray, rows: int) -> tuple[np.ndarray, ...]:
-    """The last row stands for all. N goes back over them by doubling."""
+    """N goes back by doubling. w is given for both ends, and the last row's variances serve all."""
     F, G, C, H, P, *_ = (np.asarray(table[0]) for table in gains)
     power, gramian = F, C.T @ C
-    information = np.einsum("ms,ms->s", H, H) + np.einsum("qs,qs->s", N @ G, G)
+    ends = [N]
     last = gramian + F.T @ N @ F
     variance = np.maximum(P.diagonal() - (P @ last * P).sum(1), _ROUNDING * P.diagonal())
     for bit in range(rows.bit_length()):
@@ -140,7 +146,9 @@ def _held_covariance(gains: Gains, N: np.ndarray, rows: int) -> tuple[np.ndarray
             power, gramian = power @ power, gramian + power.T @ gramian @ power
         if rows >> bit & 1:
             N = gramian + power.T @ N @ power if bit else last
-    return (N + N.T) / 2, information[None], variance[None]
+    ends[:0] = [N] * (rows > 1)
+    information = np.array([np.einsum("qs,qs->s", end @ G, G) for end in ends])
+    return (N + N.T) / 2, information + np.einsum("ms,ms->s", H, H), variance[None]
 
 
 @program

@@ -9,7 +9,7 @@ from nisme_jax.kalman.scan import Scan, Windows, threshold
 from nisme_jax.model.trace import runs_of
 from nisme_jax.persistent.passes import Span
 from nisme_jax.persistent.search import Search
-from nisme_jax.persistent.seeds import Seed, find_seeds
+from nisme_jax.persistent.seeds import Seed, find_seeds, without_echoes
 
 _LEFT_OVER = 4.0
 """A test that nothing explains counts if it, and the excess χ², reach this many thresholds.
@@ -35,7 +35,7 @@ def left_over(search: Search) -> Iterator[Unnamed]:
     least = _LEFT_OVER * threshold(search.total, len(watch.scanned))
     beyond = nominal.chi2 > _LEFT_OVER * search.margin * nominal.dof
     gross = runs_of(ndimage.median_filter(beyond, _LASTING_ROWS // 2))
-    for seed in find_seeds(watch, search.passes.scan):
+    for seed in without_echoes(watch, search.passes.seeds):
         excess = (nominal.chi2 - nominal.dof)[seed.first : seed.stop].sum() / 2
         nats = seed.nats / search.margin
         if _is_beside_an_event(search, seed):  # of which it may be the residue
@@ -56,7 +56,7 @@ def lasting(search: Search) -> Iterator[Unnamed]:
     """
     watch, scan = search.watch, search.passes.scan
     least = threshold(search.total, len(watch.scanned))
-    for seed in find_seeds(watch, scan, _long_steps) if watch.errs else ():
+    for seed in without_echoes(watch, find_seeds(watch, scan, _long_steps)) if watch.errs else ():
         _, source, first, stop, *_ = seed
         clutter = search.passes.clutter(Span(source, first, stop), search.margin)
         calm = clutter < search.margin or seed.test > least * clutter

@@ -11,8 +11,10 @@ from nisme_jax.persistent import lanes
 from nisme_jax.persistent.attacks import Segment, in_order
 from nisme_jax.persistent.lanes import Backward, Forward, Loading, Rows, Transition
 
-BLOCK, LANES = 128, 16
-_BLOCKS_AT_ONCE = 16
+BLOCK, LANES = 64, 16
+_BLOCKS_AT_ONCE = 8
+_ONE_BY_ONE = 2
+"""So few hypotheses run quicker in a lane each."""
 SLOTS = (2, 4, 8)
 """How many segments a compiled bank can hold at once."""
 
@@ -72,6 +74,8 @@ class Bank:
     def log_likelihoods(self, hypotheses: Sequence[Sequence[Placed]]) -> np.ndarray:
         """Of each hypothesis, up to a constant of this bank."""
         groups = [hypotheses[at : at + LANES] for at in range(0, len(hypotheses), LANES)]
+        if groups and len(groups[-1]) <= _ONE_BY_ONE:
+            groups[-1:] = [[hypothesis] for hypothesis in groups[-1]]
         return np.concatenate([[], *map(self._filter, groups)])
 
     def spliced(self, before: Sequence[Placed], after: Sequence[Placed], rows: range) -> np.ndarray:
@@ -101,9 +105,11 @@ class Bank:
     def _filter(self, group: Sequence[Sequence[Placed]]) -> np.ndarray:
         slots, first = _slots_in(group), self._first_block(group, self.rows.stop)
         stop, r = self._stop_block(group, first), self.rank
-        state = self._start(first, slots, LANES)
-        for block, table in self._tables(group, range(first, stop), slots, LANES):
-            state = lanes.filter_lanes(state, self._blocks[block], table)
+        count = LANES if len(group) > 1 else 1
+        state = self._start(first, slots, count)
+        for block, table in self._tables(group, range(first, stop), slots, count):
+            given = state, self._blocks[block], table
+            state = lanes.filter_lanes(*given) if count > 1 else lanes.filter_history(*given)[0]
         mean, P, log_likelihood = (
             np.moveaxis(part, -1, 0)[: len(group)] for part in jax.device_get(state)
         )

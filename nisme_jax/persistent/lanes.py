@@ -16,6 +16,8 @@ from jaxtyping import Array, Float
 from nisme_jax.backend.compiling import program
 from nisme_jax.backend.linalg import gram, mm, tmm
 
+_WRITTEN_OUT = 12
+
 Table = Array | np.ndarray
 """These pass between the compiled filters and the host."""
 
@@ -188,7 +190,9 @@ def _scalar_update(state: Forward, sensor: tuple[Array, Array]) -> tuple[Forward
 
 
 def _inner(a: Array, b: Array) -> Array:
-    """Σ a[i] b[i], written out: XLA fuses that with its neighbours, and a reduction it does not."""
+    """Σ a[i] b[i]. A short sum over several lanes is written out, so that XLA fuses it."""
+    if b.shape[-1] == 1 or len(a) > _WRITTEN_OUT:
+        return (a * jnp.expand_dims(b, tuple(range(1, 1 + a.ndim - b.ndim)))).sum(0)
     return sum((a[i] * b[i] for i in range(1, len(a))), a[0] * b[0])
 
 

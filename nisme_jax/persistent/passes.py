@@ -13,6 +13,7 @@ from nisme_jax.model.options import Options
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Recording
 from nisme_jax.persistent import freezes, settings
+from nisme_jax.persistent.seeds import find_seeds
 from nisme_jax.persistent.watch import watch_of
 
 _MOVED_SIGMAS = 0.1
@@ -39,7 +40,7 @@ class Passes:
 
     Attributes:
         nominal, smoothed: the latest pass.
-        scan: the tests of the pass that was last scanned.
+        scan, seeds: the tests of the pass that was last scanned, and those that stand out.
         freezes: the runs of one value that every pass leaves out.
     """
 
@@ -70,6 +71,7 @@ class Passes:
         if screen:
             self.nominal, self.smoothed = screened(self.nominal, self.smoothed)
         self.scan = Scan(self.watch.null, self.smoothed, self.watch.scanned)
+        self.seeds = find_seeds(self.watch, self.scan)
 
     def is_stale(self, signals: np.ndarray, rows: range, sources: Sequence[int]) -> bool:
         """Whether `signals` differ there from what the latest pass took out."""

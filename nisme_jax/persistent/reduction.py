@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg.lapack import dpstrf
 
+from nisme_jax.backend.roots import NEGLIGIBLE, low_rank_root
 from nisme_jax.kalman.gains import Gains
 from nisme_jax.kalman.nominal import Block, Nominal
 from nisme_jax.kalman.smoother import Smoothed
@@ -23,8 +23,6 @@ _LOST = 1e-3
 _RESPONSE_ROWS, _LEAST_RESPONSE = 768, 32
 _METRICS = 4
 """The metric of χ² is the mean of N on this many rows."""
-_NEGLIGIBLE = 1e-12
-"""Of the largest energy. A direction with less is rounding error."""
 
 
 class StateBias(NamedTuple):
@@ -74,7 +72,7 @@ def reduce(
     tables, state_bias, done = [], [], 0
     for part, sensed in zip(parts, sensing, strict=True):
         moving, shown, white = _projected(part, sensed, basis, dual, outputs)
-        if any(block.stale for block in part.blocks):
+        if not all(block.stale.isdisjoint(suspects) for block in part.blocks):
             errors = [nominal.switch_errors(block, suspects) for block in part.blocks]
             moving[:, :, r:] += dual[:, :n] @ np.concatenate(errors)[part.kept] * units
         tables.append((*np.split(moving, [r], 2), *np.split(shown, [r], 2), white))
@@ -98,14 +96,13 @@ def _balanced(parts: Sequence[_Part], observability: np.ndarray) -> tuple[np.nda
 
     F is a contraction in that metric, so the truncated system stays stable.
     """
-    scale = np.sqrt(np.maximum(observability.diagonal(), 1e-300))[:, None]
-    root = _root(scale * _reach(parts) * scale.T) / scale
+    root = low_rank_root(_reach(parts), np.maximum(observability.diagonal(), 1e-300) ** -0.5)
     energies, directions = np.linalg.eigh(root.T @ observability @ root)
     energies, directions = energies[::-1], directions[:, ::-1]
     rank = next((rank for rank in RANKS if energies[rank:].sum() <= _LOST), RANKS[-1])
     if rank >= len(root):
         return np.eye(len(root)), np.eye(len(root))
-    kept = np.flatnonzero(energies[:rank] > _NEGLIGIBLE * energies.max(initial=0))
+    kept = np.flatnonzero(energies[:rank] > NEGLIGIBLE * energies.max(initial=0))
     basis = np.zeros((len(root), rank))
     basis[:, kept] = root @ directions[:, kept] / np.sqrt(energies[kept])
     return basis, basis.T @ observability
@@ -137,19 +134,15 @@ def _reach(parts: Sequence[_Part]) -> Float[np.ndarray, "q q"]:
     return snapshots @ snapshots.T / (len(responses) - 1)
 
 
-def _root(gramian: np.ndarray) -> np.ndarray:
-    """A factor with as few columns as the rank, by Cholesky's method with pivots."""
-    lower, pivots, rank, _ = dpstrf(gramian, _NEGLIGIBLE * gramian.diagonal().max(), lower=True)
-    return np.tril(lower[:, :rank])[np.argsort(pivots)]
-
-
 def _output_basis(sensing: Sequence[np.ndarray], rank: int) -> np.ndarray:
     """The directions of ν in which the suspects show. The rest is noise under any hypothesis."""
     m, size = sensing[0].shape[1], rank + rank // 2
     if m <= max(size, RANKS[2]):
         return np.eye(m)
     columns = np.concatenate([table.transpose(1, 0, 2).reshape(m, -1) for table in sensing], 1)
-    axes, strengths, _ = np.linalg.svd(_root(columns @ columns.T), full_matrices=False)
+    axes, strengths, _ = np.linalg.svd(
+        low_rank_root(columns @ columns.T, np.ones(m)), full_matrices=False
+    )
     needed = int((strengths**2 > 1e-3 * _LOST * strengths.max(initial=0) ** 2).sum())
     while size < needed:
         size *= 2

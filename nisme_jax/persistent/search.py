@@ -19,7 +19,7 @@ from nisme_jax.persistent.explanation import Explanation
 from nisme_jax.persistent.fitting import shapes
 from nisme_jax.persistent.local import extended, improved, planted
 from nisme_jax.persistent.passes import Passes, Span
-from nisme_jax.persistent.seeds import COMPARABLE, Seed, find_seeds
+from nisme_jax.persistent.seeds import COMPARABLE, Seed, without_echoes
 from nisme_jax.persistent.stretch import Cramped, Scope, Stretch
 
 _MOST_ROUNDS = 10
@@ -70,7 +70,7 @@ class Search:
         self.passes, self.margin = Passes(problem, recording, options), margin
         self.watch = self.passes.watch
         self.found = Explanation(self.total, len(self.watch.sources))
-        self.agenda = Agenda(rounds=1, seeds=find_seeds(self.watch, self.passes.scan))
+        self.agenda = Agenda(rounds=1, seeds=without_echoes(self.watch, self.passes.seeds))
         self.hopeless: Callable[[Plan], bool] = lambda plan: False
 
     @property
@@ -119,7 +119,8 @@ class Search:
             self.passes.rescan()
         agenda.rounds, agenda.refiltered = agenda.rounds + 1, False
         if agenda.rounds <= _MOST_ROUNDS:
-            agenda.seeds = find_seeds(self.watch, self.passes.scan, skip=self._was_refused)
+            untried = [seed for seed in self.passes.seeds if not self._was_refused(seed)]
+            agenda.seeds = without_echoes(self.watch, untried)
             agenda.doubtful = [s for s in sorted(_spans(self.found.plan)) if self._is_doubtful(s)]
 
     def _look_into(self, span: Span, seed: Seed | None) -> None:
@@ -145,7 +146,8 @@ class Search:
         complete = len(related) <= settings.SUSPECTS or not (seed or self.agenda.seeds)
         reach = max(_REACH, (stop - first) // 2)
         while True:
-            scope = self._scope(span, suspects, old, first - reach, stop + reach)
+            ahead = max(reach, self.watch.memory[span.source])
+            scope = self._scope(span, suspects, old, first - reach, stop + ahead)
             may_widen = reach < max(_WIDEST_REACH, 2 * (stop - first))
             stretch = self._stretch(scope._replace(may_widen=may_widen, complete=complete))
             try:
@@ -212,6 +214,9 @@ class Search:
             return False
         known = np.mean(self.passes.nominal.signals[first:stop, source] != 0)
         if known > _ALIKE_ROWS or not any(segment.model.hostile for segment in event):
+            return True
+        on_switch = self.watch.is_switch(source)
+        if stretch.complete and not on_switch and self.passes.nominal.is_straight(stretch.rows):
             return True
         # A supple shape may only have been following the error of a poor linearisation.
         plain = self.problem.model.is_linear or not any(segment.model.supple for segment in event)

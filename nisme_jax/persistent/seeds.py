@@ -1,5 +1,6 @@
 """Where to look: the windows in which the scan's tests stand out, each at its own scale."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -17,6 +18,8 @@ _FAINT, _ECHO_ROWS = 0.1, 512
 _LEAST_LIKENESS = 0.1
 """It also waits if an unrelated source could echo as strongly. Less likeness cannot be measured."""
 _OTHERS = 2
+_ANY, _SLOW = -1, -2
+"""In place of a source: any at all, and any slow one."""
 _MOST_CANDIDATES = 50_000
 
 
@@ -40,32 +43,38 @@ class Seed(NamedTuple):
 
 
 def find_seeds(
-    watch: Watch,
-    scan: Scan,
-    tests: Callable[[Scan], Iterable[Windows]] = iter,
-    skip: Callable[[Seed], bool] = lambda seed: False,
+    watch: Watch, scan: Scan, tests: Callable[[Scan], Iterable[Windows]] = iter
 ) -> list[Seed]:
     """None overlaps a stronger one on a related source, which it may echo.
 
+    A slow source may echo any other, and any other it, on all the rows on which it shows.
+
     Args:
         tests: gives those of a scan that count, of consecutive lengths.
-        skip: which seeds to leave out. They keep no fainter one waiting.
     """
-    seeds, owners = list[Seed](), np.full((len(watch.sources), scan.rows), -1, np.int32)
     least = threshold(scan.rows, len(scan.sources))
     tables = (t for part in scan.parts() for t in _candidates(watch, part, tests(part), least))
     table = np.concatenate([np.zeros((0, 6)), *tables])
-    for nats, source, first, stop, *rest in _strongest(table).tolist():
+    table = table[np.argsort(-table[:, 0], kind="stable")[:_MOST_CANDIDATES]]
+    seeds = list[Seed]()
+    owners = defaultdict[int, np.ndarray](lambda: np.full(scan.rows, -1, np.int32))
+    for nats, source, first, stop, *rest in table.tolist():
         seed = Seed(nats, int(source), int(first), int(stop), *rest)
-        if (index := owners[seed.source, seed.first : seed.stop].max()) < 0:
-            owners[watch.related(seed.source), max(seed.first - 2, 0) : seed.stop + 2] = len(seeds)
+        memory = watch.memory[seed.source]
+        shown, keys = (
+            slice(seed.first, seed.stop + memory),
+            (seed.source, _ANY if memory else _SLOW),
+        )
+        if (index := max(owners[key][shown].max() for key in keys)) < 0:
+            for key in (*watch.related(seed.source), _ANY, *[_SLOW] * bool(memory)):
+                owners[key][max(shown.start - 2, 0) : shown.stop + 2] = len(seeds)
             seeds.append(seed)
             continue
         owner = seeds[index]
         new = all(seed.source != other.source for other in (owner, *owner.others))
         if new and len(owner.others) < _OTHERS and seed.nats >= COMPARABLE * owner.nats:
             seeds[index] = owner._replace(others=(*owner.others, seed))
-    return _without_echoes(watch, [seed for seed in seeds if not skip(seed)])
+    return seeds
 
 
 def _candidates(
@@ -77,7 +86,12 @@ def _candidates(
     for windows in tests:
         level = windows.length.bit_length() - 1
         nats = windows.nats / watch.inflation[level, sources]
+        if not nats.max(initial=0) > least and not (shorter and shorter[1].any()):
+            shorter = None
+            continue
         parts = _of_halves(windows, *shorter) if shorter else np.zeros_like(nats)
+        if level and watch.is_wide:  # halves whose scores are correlated partly tell the same
+            parts /= np.maximum(rho[level, sources] / rho[level - 1, sources], 1)
         shorter = windows, np.maximum(nats - least, parts)
         at, column = np.nonzero((nats > least) & (nats >= _WHOLE * parts))
         source, first = sources[column], at * windows.stride
@@ -88,11 +102,7 @@ def _candidates(
         yield np.column_stack([ranked, source, first, stop, amplitude, windows.nats[at, column]])
 
 
-def _strongest(table: np.ndarray) -> np.ndarray:
-    return table[np.argsort(-table[:, 0], kind="stable")[:_MOST_CANDIDATES]]
-
-
-def _without_echoes(watch: Watch, seeds: Sequence[Seed]) -> list[Seed]:
+def without_echoes(watch: Watch, seeds: Sequence[Seed]) -> list[Seed]:
     """The seeds that stand out among those that they are chained to, in the order to try them.
 
     A strong signal makes its neighbourhood fail the tests too. Whatever is real among those

@@ -36,6 +36,9 @@ SUSPECTS = 12
 """The most sources that are weighed against each other in one stretch."""
 FEW_SOURCES, LOOK_ALIKE = 64, 0.25
 """In a plant with more sources, those whose scores correlate less than 0.25 are judged apart."""
+SLOW_ROWS, MEMORIES = 32, 8
+"""There, a source is slow if its scores stay correlated for more rows than likeness is measured
+over, as at a bus with no sensor. It may show up to 8 times that many rows after it has acted."""
 PLAUSIBLE_NATS = 15.0
 """A rival within this of the best, or within `PLAUSIBLE_SHARE` of its gain, is fitted in full."""
 PLAUSIBLE_SHARE = 0.15

@@ -28,6 +28,7 @@ class Watch(NamedTuple):
         unit: in which its signal is measured: its σ, or 1 for a switch.
         typical, rate: its size, and its change in a row, that the user expects; in that unit.
         fading: the filter absorbs a steady signal, so that only its edges show.
+        memory: for a slow source among many, the rows after a signal on which it shows; else 0.
         scanned: the numbers of the sources that show at all, less the twins of others.
         inflation: the factor on the variance of an innocent residual, by length of window.
         period: the seconds in a typical row.
@@ -41,6 +42,7 @@ class Watch(NamedTuple):
     typical: Float[np.ndarray, "sources"]
     rate: Float[np.ndarray, "sources"]
     fading: Bool[np.ndarray, "sources"]
+    memory: Int[np.ndarray, "sources"]
     scanned: Int[np.ndarray, "scanned"]
     inflation: Float[np.ndarray, "levels sources"]
     null: Null
@@ -50,6 +52,11 @@ class Watch(NamedTuple):
     def models(self, source: int) -> tuple[AttackModel, ...]:
         """The attack models that suit `source`."""
         return SWITCH_MODELS if self.is_switch(source) else CHANNEL_MODELS
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether there are too many sources to judge them all together."""
+        return len(self.scanned) > settings.FEW_SOURCES
 
     def is_switch(self, source: int) -> bool:
         return self.sources[source].kind == "switch"
@@ -66,7 +73,7 @@ class Watch(NamedTuple):
             self.scanned == source, np.inf, self.null.likeness[source, self.scanned]
         )
         order = np.argsort(-likeness, kind="stable")
-        least = settings.LOOK_ALIKE if len(order) > settings.FEW_SOURCES else -1
+        least = settings.LOOK_ALIKE if self.is_wide else -1
         return self.scanned[order[likeness[order] >= least]].tolist()
 
 
@@ -94,6 +101,8 @@ def watch_of(problem: Problem, options: Options, null: Null, period: float) -> W
     scanned = np.flatnonzero(shows & ~_redundant(problem, kinds, target != UNLISTED, null.twins))
     silent = np.where(kinds == "state", settings.DISTURBANCE_NATS, settings.UNLISTED_NATS)
     choice = np.log(max((target != UNLISTED).sum(), 1))
+    correlated = null.rho.max(0)
+    slow = (correlated > settings.SLOW_ROWS) & (len(scanned) > settings.FEW_SOURCES)
     return Watch(
         sources=sources,
         target=target,
@@ -102,6 +111,7 @@ def watch_of(problem: Problem, options: Options, null: Null, period: float) -> W
         typical=typical,
         rate=rate,
         fading=null.rho[-1] < _FADING * null.rho.max(0),
+        memory=(settings.MEMORIES * correlated * slow).astype(int),
         scanned=scanned,
         inflation=inflation_table(problem.mismatch.limits, sources, len(null.rho), period),
         null=null,

@@ -11,7 +11,7 @@ from nisme_jax.persistent.bank import BLOCK, LANES, SLOTS, Bank, Placed, placed
 from nisme_jax.persistent.lanes import Rows
 
 ROWS, SUSPECTS, RANK = range(50, 330), [7, 3], 2
-COUNT, BOUNDARY = len(ROWS), ROWS.start - 1 + BLOCK
+COUNT, BOUNDARY = len(ROWS), ROWS.start - 1 + 2 * BLOCK
 SPREADS = {
     "offset": Spread(3.0),
     "slope": Spread(2.0, slope=0.1),
