@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from nisme_jax.backend.compiling import program
 from nisme_jax.backend.linalg import gram, mm, tmm
@@ -84,7 +84,10 @@ class Backward(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """One row of every lane's system: ξ ← [F push; 0 slots] ξ + shift + noise."""
+    """One row of every lane's system: ξ ← [F push; 0 slots] ξ + shift + noise.
+
+    Outputs after the first `used` are zero, as padding or as missing samples.
+    """
 
     F: Float[Array, "r r"]
     push: Float[Array, "r states lanes"]
@@ -94,6 +97,7 @@ class _Step(NamedTuple):
     noise: Float[Array, "q lanes"]
     sensing: Float[Array, "m q lanes"]
     white: Float[Array, "m"]
+    used: Int[Array, ""]
 
 
 @program
@@ -154,6 +158,7 @@ def _step_of(row: Rows, table: Float[Array, "fields slots lanes"]) -> _Step:
         noise=jnp.pad(variances * jnp.where(keep > 0, span, 1), ((r, 0), (0, 0))),
         sensing=jnp.concatenate([_each(C, lanes), take(H) * loads], 1),
         white=white,
+        used=((C.any(1) | H.any(1) | (white != 0)) * np.arange(1, len(C) + 1)).max(),
     )
 
 
@@ -171,22 +176,24 @@ def _move(step: _Step, columns: Float[Array, "q k lanes"]) -> Float[Array, "q k 
 
 
 def _forward(state: Forward, step: _Step) -> Forward:
-    mean, P, log_likelihood = jax.lax.scan(_scalar_update, state, (step.sensing, step.white))[0]
+    mean, P, log_likelihood = jax.lax.fori_loop(
+        0, step.used, lambda j, state: _scalar_update(state, step.sensing[j], step.white[j]), state
+    )
     moved = _move(step, jnp.concatenate([P, mean[:, None]], 1))
     P = _move(step, moved[:, :-1].swapaxes(0, 1))
     P = (P + P.swapaxes(0, 1)) / 2 + np.eye(len(P))[:, :, None] * step.noise
     return Forward(moved[:, -1] + step.shift, P, log_likelihood)
 
 
-def _scalar_update(state: Forward, sensor: tuple[Array, Array]) -> tuple[Forward, None]:
+def _scalar_update(state: Forward, h: Array, white: Array) -> Forward:
     """e = ν − h ξ        s = h P hᵀ + 1        ξ ← ξ + P hᵀ e / s        P ← P − P hᵀ h P / s"""
-    (mean, P, log_likelihood), (h, white) = state, sensor
+    mean, P, log_likelihood = state
     Ph = _inner(P, h)
     s = 1 + jnp.maximum(_inner(Ph, h), 0)
     e = white - _inner(mean, h)
     gain = Ph / s
     cost = (e**2 / s + jnp.log(s)) / 2
-    return Forward(mean + gain * e, P - gain[:, None] * Ph, log_likelihood - cost), None
+    return Forward(mean + gain * e, P - gain[:, None] * Ph, log_likelihood - cost)
 
 
 def _inner(a: Array, b: Array) -> Array:
