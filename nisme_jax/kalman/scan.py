@@ -10,17 +10,21 @@ and their variances w summed over a window of n samples, and e the mean of s² /
 """
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from nisme_jax.kalman.likeness import correlation, long_likeness
 from nisme_jax.kalman.nominal import Nominal
 from nisme_jax.kalman.smoother import Smoothed, simulated_scores
 from nisme_jax.model.mismatch import Limits
 from nisme_jax.model.sources import Source
 
 STARTS_PER_WINDOW = 4
+MANY_SOURCES = 64
+"""More are not all judged together, so their likeness matters over long windows too."""
 _DRAWS = 16
 _SIMULATED_WORK = 1e8
 """Rows are simulated until rows × states × sources reaches this, within `_SIMULATED_ROWS`."""
@@ -106,13 +110,15 @@ def null_of(nominal: Nominal, smoothed: Smoothed) -> Null:
         # or with the square.
         growth = (rho[-1] / rho[-3]) ** 0.5 if len(rho) > 2 else np.ones(len(scale))
         rho.append(rho[-1] * np.select([growth < 0.6, growth > 1.6], [0.5, 2], 1))
+    if len(scale) > MANY_SOURCES:
+        correlations.append(long_likeness(nominal, smoothed))
     best = np.max(rho, 0) * mean_weight
     return Null(
         rho=np.maximum(rho, 1e-12),
         kappa=kappa,
         spacing=np.array([_spacing(column) for column in weights.T]),
         sigma=_ratio(1.0, np.sqrt(best), np.inf),
-        likeness=np.max(correlations, 0),
+        likeness=reduce(np.maximum, correlations),
         twins=correlations[0] > 1 - 1e-5,
     )
 
@@ -239,9 +245,7 @@ def _spacing(weights: np.ndarray) -> float:
 def _correlation(sums: np.ndarray) -> np.ndarray:
     draws = int(np.ceil(max(_CORRELATED_WORK / sums.shape[2] ** 2, _FEWEST) / len(sums)))
     samples = sums[:, :draws].astype(float).reshape(-1, sums.shape[2])
-    products = samples.T @ samples
-    sizes = np.sqrt(products.diagonal())
-    return np.abs(_ratio(products, np.outer(sizes, sizes), 0.0))
+    return correlation(samples.T @ samples)
 
 
 def _ratio(top: np.ndarray | float, bottom: np.ndarray, otherwise: float) -> np.ndarray:

@@ -65,7 +65,7 @@ def fit_shape(
 
 
 def as_steps(stretch: Stretch, plan: Plan, segment: Segment) -> Plan:
-    """`plan`, if better with steady pieces in place of a random walk, cut where that is steepest.
+    """`plan`, if better with smooth pieces in place of a random walk, cut where that is steepest.
 
     A walk can follow a few jumps, but blurs them, and bridges the gaps between attacks.
     """
@@ -91,6 +91,10 @@ def as_steps(stretch: Stretch, plan: Plan, segment: Segment) -> Plan:
         steps = fit_edge(stretch, steps, Edge(in_order(steps - rest)[index], is_stop=False))[0]
         if len(steps - rest) != count:  # an edge took another segment's with it
             break
+    for piece in in_order(steps - rest) if stretch.best(plan, [steps]) == plan else ():
+        ladder = shapes(watch, *piece[:3], stretch.amplitude(steps, [piece]))
+        smooth = [other for other in ladder if not (other.spread.walk or other.spread.white)]
+        steps = stretch.best(steps, [steps - {piece} | {other} for other in smooth])
     return stretch.best(plan, [steps])
 
 

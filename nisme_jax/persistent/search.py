@@ -19,7 +19,7 @@ from nisme_jax.persistent.explanation import Explanation
 from nisme_jax.persistent.fitting import shapes
 from nisme_jax.persistent.local import extended, improved, planted
 from nisme_jax.persistent.passes import Passes, Span
-from nisme_jax.persistent.seeds import COMPARABLE, Seed, without_echoes
+from nisme_jax.persistent.seeds import COMPARABLE, Seed, may_echo, without_echoes
 from nisme_jax.persistent.stretch import Cramped, Scope, Stretch
 
 _MOST_ROUNDS = 10
@@ -100,14 +100,16 @@ class Search:
     def _follow(self, seed: Seed) -> None:
         agenda, before = self.agenda, _spans(self.found.plan)
         span = Span(seed.source, seed.first, seed.stop)
-        if seed.test > settings.CHANGE_NATS * self.passes.inflation(span, self.margin):
-            self._look_into(span, seed)
+        worthwhile = seed.test > settings.CHANGE_NATS * self.passes.inflation(span, self.margin)
+        gain = self._look_into(span, seed) if worthwhile else 0.0
         if not (changed := _spans(self.found.plan) ^ before):
             agenda.refused.append(seed)
             return
-        related, agenda.paired = self.watch.related(seed.source), False
+        causes, agenda.paired = {seed.source, *(span.source for span in changed)}, False
         agenda.seeds = [
-            s for s in agenda.seeds if s.source not in related or _apart(s, seed, changed)
+            other
+            for other in agenda.seeds
+            if not may_echo(self.watch, other, causes, gain) or _apart(other, seed, changed)
         ]
 
     def _next_round(self) -> None:
@@ -123,8 +125,8 @@ class Search:
             agenda.seeds = without_echoes(self.watch, untried)
             agenda.doubtful = [s for s in sorted(_spans(self.found.plan)) if self._is_doubtful(s)]
 
-    def _look_into(self, span: Span, seed: Seed | None) -> None:
-        """Improve the plan around `span`, from `seed` if there is one."""
+    def _look_into(self, span: Span, seed: Seed | None) -> float:
+        """Improve the plan around `span`, from `seed` if there is one. Returns the gain in nats."""
         related = self.watch.related(span.source)
         events = [event for event in events_of(self.found.plan) if event[0].source in related]
         near = {
@@ -153,7 +155,7 @@ class Search:
             try:
                 new = planted(stretch, old, seed) if seed else old
                 if seed and new == old:
-                    return
+                    return 0.0
                 new, verdicts = improved(stretch, new, near | (new - old), self.hopeless)
                 finer = max(self.passes.inflation(s, self.margin, most=np.inf) for s in spans)
                 if (sharp := stretch.at_most(finer)) is not stretch:
@@ -165,6 +167,7 @@ class Search:
         for event in events_of(new):
             if event[0] in verdicts and self._is_final(event, stretch):
                 self.agenda.confirmed.extend(_spans(event))
+        return stretch.score(new) - stretch.score(old)
 
     def _pair_anew(self) -> None:
         """Events that change have no odds, so the next round fits and judges them."""

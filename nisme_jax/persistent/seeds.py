@@ -1,10 +1,11 @@
 """Where to look: the windows in which the scan's tests stand out, each at its own scale."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Set
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nisme_jax.kalman.scan import Scan, Windows, threshold
 from nisme_jax.persistent.watch import Watch
@@ -15,8 +16,9 @@ _CHAINED, COMPARABLE = 16, 0.25
 """Seeds within 16 rows of each other form a chain. Those with a quarter of its best test count."""
 _FAINT, _ECHO_ROWS = 0.1, 512
 """A seed waits if it has under a tenth of a test within 512 rows, whose edges it could borrow."""
-_LEAST_LIKENESS = 0.1
-"""It also waits if an unrelated source could echo as strongly. Less likeness cannot be measured."""
+_LEAST_LIKENESS, _ECHO_MARGIN = 0.07, 2.0
+"""It also waits if an unrelated source could echo half as strongly, since that one's window may
+hold only half of its signal. Less likeness than this cannot be measured."""
 _OTHERS = 2
 _ANY, _SLOW = -1, -2
 """In place of a source: any at all, and any slow one."""
@@ -124,12 +126,21 @@ def without_echoes(watch: Watch, seeds: Sequence[Seed]) -> list[Seed]:
     def faint(index: int) -> bool:
         apart = np.maximum(first - stop[index], first[index] - stop)
         related = np.isin(source, watch.related(source[index]))
-        likeness = watch.null.likeness[source[index], source].clip(_LEAST_LIKENESS)
-        echoes = np.bincount(source, likeness**2 * nats * (~related & (apart < _CHAINED)))
+        shares = _echo_shares(watch, source[index], source) * (~related & (apart < _CHAINED))
         near = _FAINT * nats[related & (apart < _ECHO_ROWS)].max()
-        return bool(nats[index] < max(near, echoes.max()))
+        return bool(nats[index] < max(near, np.bincount(source, shares * nats).max()))
 
     return [seeds[index] for index in sorted(keys, key=keys.__getitem__) if not faint(index)]
+
+
+def may_echo(watch: Watch, seed: Seed, causes: Set[int], nats: float) -> bool:
+    """Whether signals on `causes` that gain `nats` could have made `seed`, if they were near."""
+    echo = nats * _echo_shares(watch, seed.source, list(causes)).max()
+    return seed.nats < echo or not causes.isdisjoint(watch.related(seed.source))
+
+
+def _echo_shares(watch: Watch, source: int, causes: ArrayLike) -> np.ndarray:
+    return _ECHO_MARGIN * watch.null.likeness[source].take(causes).clip(_LEAST_LIKENESS) ** 2
 
 
 def _of_halves(windows: Windows, halves: Windows, gains: np.ndarray) -> np.ndarray:

@@ -34,8 +34,8 @@ misfit than that is likelier to be another attack."""
 # The search.
 SUSPECTS = 12
 """The most sources that are weighed against each other in one stretch."""
-FEW_SOURCES, LOOK_ALIKE = 64, 0.25
-"""In a plant with more sources, those whose scores correlate less than 0.25 are judged apart."""
+LOOK_ALIKE = 0.25
+"""Among many sources, those whose scores correlate less than 0.25 are judged apart."""
 SLOW_ROWS, MEMORIES = 32, 8
 """There, a source is slow if its scores stay correlated for more rows than likeness is measured
 over, as at a bus with no sensor. It may show up to 8 times that many rows after it has acted."""

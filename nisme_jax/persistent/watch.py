@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from nisme_jax.kalman.scan import Null, inflation_table
+from nisme_jax.kalman.scan import MANY_SOURCES, Null, inflation_table
 from nisme_jax.model.modes import requested_modes
 from nisme_jax.model.noise import variances_of
 from nisme_jax.model.options import Options
@@ -56,7 +56,7 @@ class Watch(NamedTuple):
     @property
     def is_wide(self) -> bool:
         """Whether there are too many sources to judge them all together."""
-        return len(self.scanned) > settings.FEW_SOURCES
+        return len(self.scanned) > MANY_SOURCES
 
     def is_switch(self, source: int) -> bool:
         return self.sources[source].kind == "switch"
@@ -102,7 +102,7 @@ def watch_of(problem: Problem, options: Options, null: Null, period: float) -> W
     silent = np.where(kinds == "state", settings.DISTURBANCE_NATS, settings.UNLISTED_NATS)
     choice = np.log(max((target != UNLISTED).sum(), 1))
     correlated = null.rho.max(0)
-    slow = (correlated > settings.SLOW_ROWS) & (len(scanned) > settings.FEW_SOURCES)
+    slow = (correlated > settings.SLOW_ROWS) & (len(scanned) > MANY_SOURCES)
     return Watch(
         sources=sources,
         target=target,
