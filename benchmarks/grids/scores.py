@@ -56,11 +56,11 @@ def score(result: nisme.Result, attacks: list[Attack], evidence: list[float]) ->
     )
     return Score(
         visible=len(visible),
-        named=sum(named),
-        listed=sum(among),
+        named=int(sum(named)),
+        listed=int(sum(among)),
         false=len(false),
         sure=sum(event.probability >= 0.99 for event in false),
         anomalies=len(result.summary.anomalies),
-        exact=float(~(wanted & ~active | active & ~true).any(1) @ np.ones(len(true)) / len(true)),
+        exact=float(1 - (wanted & ~active | active & ~true).any(1).mean()),
         missed=[attack.name for attack, found in zip(visible, named, strict=True) if not found],
     )

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from nisme_jax.analysis import limits
+from nisme_jax.analysis.blind import Sight
 from nisme_jax.analysis.confusion import alike_groups, stealthy_sets
 from nisme_jax.analysis.estimability import Estimability
 from nisme_jax.analysis.findings import Check, Limit
@@ -17,17 +18,21 @@ from nisme_jax.analysis.selection import Selection, Selector
 from nisme_jax.analysis.survey import Survey
 from nisme_jax.errors import InputError
 from nisme_jax.io.traces.given import as_recording
-from nisme_jax.model.modes import Mode, requested_modes
+from nisme_jax.model.modes import MAX_MODES, Mode, fewer_modes, mode_count, requested_modes
 from nisme_jax.model.names import listing
 from nisme_jax.model.options import Options
 from nisme_jax.model.precision import arithmetic
-from nisme_jax.model.problem import Problem, require_problem
+from nisme_jax.model.problem import Problem, require_problem, target_names
+from nisme_jax.model.sources import source_of
 from nisme_jax.model.trace import Recording, Trace
 from nisme_jax.model.validate import validate
 
 MOST_LISTED = 4096
 """With a reduced bank, `check` lists every mode only up to this many."""
 MOST_PAIRS = 10_000
+_FEW_TARGETS, _MOST_SWITCH_STATES, _MOST_WORK = 32, 16, 1e8
+"""With more targets, modes are tested only if that takes seconds. The work is channels × (states +
+channels)³."""
 
 
 def check(
@@ -36,6 +41,7 @@ def check(
     trace: Any = None,
     *,
     dt: float | None = None,
+    suggest: int = 0,
 ) -> Check:
     """What this model can and cannot detect.
 
@@ -44,12 +50,64 @@ def check(
         dt: the sample period in seconds; by default the trace's. With neither, a continuous model
             is judged in continuous time, and the smallest attacks are for a period of about a
             hundredth of its fastest time constant.
+        suggest: how many sensors of a state to name, that would most reduce the blind spots.
     """
     require_problem(problem)
     trace = None if trace is None else as_recording(trace, problem.model)
-    _validate(problem, trace, dt)
-    survey = Survey(problem, trace, dt=dt)
-    selector = Selector(survey, options)
+    _validate(problem, trace, dt, suggest)
+    survey, confidence = Survey(problem, trace, dt=dt), options.confidence or Options().confidence
+    selector, period, notes = Selector(survey, options), survey.dt, []
+    if period is None and problem.model.time == "continuous":
+        period = selector.test_of(()).period
+        notes.append(
+            f"No sample period was given. The verdicts hold for any short one; the smallest "
+            f"attacks assume {period:g} s. Give a trace or dt for figures at your own period."
+        )
+    step = period or problem.mismatch.limits.period
+    sight = Sight(problem, trace, step) if target_names(problem) else None
+    if sight and _has_too_many_modes(problem, options):
+        found = _without_modes(survey, sight, period, confidence)
+        if options.rule == "paper":
+            notes.append(f"This bank cannot be run as it is. {fewer_modes(problem)}")
+    else:
+        found = _with_modes(selector, period, confidence)
+    if not sight:
+        notes.append("The model has no attack channel and no switch, so no attack is looked for.")
+    if problem.mismatch and problem.channels:
+        notes.append(
+            "The smallest steady attacks allow for the model's errors under [mismatch]: its error "
+            "states, and how large an innocent residual gets. Those from one row do not."
+        )
+    if idle := survey.idle_switches():
+        notes.append(
+            f"At the initial state, {listing(idle)} changes nothing. An attack there shows only "
+            "while the plant is away from that state."
+        )
+    suggestions = list(sight.suggestions(suggest)) if sight else []
+    spots = sight.blind_spots() if sight else []
+    if spots and len(suggestions) < suggest:
+        notes.append(f"No {'further ' * bool(suggestions)}sensor of a state reduces a blind spot.")
+    return replace(
+        found,
+        blind_spots=spots,
+        suggestions=suggestions,
+        notes=[*found.notes, *notes],
+    )
+
+
+def _has_too_many_modes(problem: Problem, options: Options) -> bool:
+    """Whether testing modes would take minutes, although the rule in use has no need of them."""
+    if not isinstance(options.modes, str):
+        return False
+    states = mode_count(problem, replace(options, max_attacked=0))
+    if options.rule == "paper" or len(target_names(problem)) <= _FEW_TARGETS:
+        return states > MAX_MODES
+    work = len(problem.channels) * (len(problem.model.states) + len(problem.channels)) ** 3
+    return states > _MOST_SWITCH_STATES or work > _MOST_WORK
+
+
+def _with_modes(selector: Selector, period: float | None, confidence: float) -> Check:
+    problem = selector.survey.problem
     modes, reduced, notes = _modes(selector)
     verdicts = selector.among(modes)
     notes += reduced.notes if reduced else verdicts.notes
@@ -60,32 +118,11 @@ def check(
     sure = smallest - 1 if complete_to is None else min(smallest - 1, complete_to)
     groups = alike_groups(modes, selector.test_of)
     pairs = itertools.chain.from_iterable(itertools.combinations(group, 2) for group in groups)
-
-    period = survey.dt
-    if period is None and problem.model.time == "continuous":
-        period = normal.period
-        notes.append(
-            f"No sample period was given. The verdicts hold for any short one; the smallest "
-            f"attacks assume {period:g} s. Give a trace or dt for figures at your own period."
-        )
-    if not problem.channels and not problem.model.switches:
-        notes.append("The model has no attack channel and no switch, so no attack is looked for.")
-    if problem.mismatch and problem.channels:
-        notes.append(
-            "The smallest steady attacks allow for the model's errors under [mismatch]: its error "
-            "states, and how large an innocent residual gets. Those from one row do not."
-        )
-    if idle := _idle_switches(survey):
-        notes.append(
-            f"At the initial state, {listing(idle)} changes nothing. An attack there shows only "
-            "while the plant is away from that state."
-        )
     if problem.channels and problem.model.switches:
         notes.append(
             "The number of attacks that can be located counts channels only, with no switch "
             "attacked. For the switches, see the pairs that no data can tell apart."
         )
-    confidence = options.confidence or Options().confidence
     return Check(
         modes={mode: verdicts.left_out.get(mode) for mode in modes},
         reduced_modes=reduced.modes if reduced else None,
@@ -103,7 +140,35 @@ def check(
     )
 
 
-def _validate(problem: Problem, trace: Recording | None, dt: float | None) -> None:
+def _without_modes(survey: Survey, sight: Sight, period: float | None, confidence: float) -> Check:
+    problem, deviations = survey.problem, sight.steady_deviations()
+    notes = [
+        f"With {len(target_names(problem)):,} channels and switches, no modes or sets of channels "
+        "were tested. The default rule needs none. To test some, list them in bank.modes."
+    ]
+    if absent := list(itertools.compress(problem.model.outputs, ~survey.present)):
+        notes.append(f"The recording has no sample of {listing(absent)}.")
+    return Check(
+        modes={},
+        reduced_modes=None,
+        indistinguishable=[],
+        indistinguishable_count=0,
+        stealthy_sets=[],
+        locatable=0,
+        locatable_is_exact=False,
+        smallest_attacks={
+            channel.name: _limit(math.inf, deviations.get(channel.name, math.inf), confidence)
+            for channel in problem.channels
+        },
+        confidence=confidence,
+        dt=period,
+        notes=notes,
+    )
+
+
+def _validate(problem: Problem, trace: Recording | None, dt: float | None, suggest: int) -> None:
+    if suggest < 0:
+        raise InputError(f"suggest is {suggest}. Give a number of sensors, 0 or more.")
     if dt is not None and not 0 < dt < math.inf:
         raise InputError(f"dt is {dt}. Give the sample period in seconds, a positive number.")
     if trace is None:
@@ -148,7 +213,7 @@ def _smallest_attacks(test: Estimability, dt: float | None, confidence: float) -
 
     The steady limit allows for the mismatch. The paper's filter knows none, nor does its limit.
     """
-    problem, z = test.survey.problem, NormalDist().inv_cdf((1 + confidence) / 2)
+    problem = test.survey.problem
     mismatch, period = problem.mismatch, dt or problem.mismatch.limits.period
     initial = limits.square_root(problem.initial.covariance)
     start = limits.with_unit_errors(initial, len(mismatch.states))
@@ -156,26 +221,19 @@ def _smallest_attacks(test: Estimability, dt: float | None, confidence: float) -
     step = partial(limits.stepped, present=test.survey.present, model=test.model, dt=period)
     systems = [step(point) for point in points]
     augmented = [step(p, errors=mismatch.states) for p in points] if mismatch.states else systems
-    steady = np.array([limits.steady_deviations(system, start) for system in augmented])
-    steady *= np.sqrt([limits.inflation(mismatch.limits, c, period) for c in problem.channels])
+    inflation = [limits.inflation(mismatch.limits, source_of(c), period) for c in problem.channels]
+    with np.errstate(divide="ignore"):
+        steady = np.sqrt([inflation / limits.signatures(one, start).during for one in augmented])
     found = {}
     for index, name in enumerate(test.names):
         best = int(steady[:, index].argmin())
         estimable = test.cause(1 << index) is None
         row = limits.row_deviation(systems[best], initial, index) if estimable else math.inf
-        sizes = (float(z * sd) if sd < math.inf else None for sd in (row, steady[best, index]))
-        found[name] = Limit(*sizes)
+        found[name] = _limit(row, steady[best, index], confidence)
     return found
 
 
-def _idle_switches(survey: Survey) -> list[str]:
-    row, state = survey.rows[0], np.asarray(survey.problem.initial.mean)
-    normal = survey.at(row, state, ())
-    return [
-        name
-        for name in survey.problem.model.switches
-        if all(
-            np.array_equal(a.value, b.value)
-            for a, b in zip(normal, survey.at(row, state, (name,)), strict=True)
-        )
-    ]
+def _limit(row: float, steady: float, confidence: float) -> Limit:
+    """From the two standard deviations."""
+    z = NormalDist().inv_cdf((1 + confidence) / 2)
+    return Limit(*(float(z * sd) if sd < math.inf else None for sd in (row, steady)))

@@ -3,13 +3,16 @@
 import textwrap
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any, NamedTuple
 
+from nisme_jax.analysis.blind import SEEN_Z, TYPICAL_NOISES, BlindSpot, Suggestion
 from nisme_jax.analysis.limits import STEADY_ROWS
 from nisme_jax.model.modes import Mode
+from nisme_jax.model.names import listing
 
-_SHOWN = 8
+_SHOWN, _TABLE_ROWS = 8, 40
 _WIDTH = 100
 
 
@@ -30,7 +33,8 @@ class Check:
     """What a model can and cannot detect.
 
     Attributes:
-        modes: for each mode, why the paper's filter cannot estimate it; None if it can.
+        modes: for each mode, why the paper's filter cannot estimate it; None if it can. Empty if
+            there are too many to test; no pairs, sets or `one_row` limits are then worked out.
         reduced_modes: the largest estimable modes; None if there are too many.
         indistinguishable: pairs of modes that can produce just the same recordings; at most
             10,000 of the `indistinguishable_count`.
@@ -39,6 +43,8 @@ class Check:
         locatable: how many simultaneous attacks on channels can always be located; a lower bound
             unless `locatable_is_exact`.
         smallest_attacks: for each channel, at `confidence` and the sample period `dt`.
+        blind_spots: the typical attacks that would go unseen, then those that have a rival.
+        suggestions: the sensors that would most reduce those, if any were asked for.
     """
 
     modes: dict[Mode, str | None]
@@ -52,6 +58,8 @@ class Check:
     confidence: float
     dt: float | None
     notes: list[str]
+    blind_spots: list[BlindSpot] = field(default_factory=list)
+    suggestions: list[Suggestion] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         """The object that `nisme check --json` prints."""
@@ -74,11 +82,14 @@ class Check:
             "confidence": self.confidence,
             "dt": self.dt,
             "notes": list(self.notes),
+            "blind_spots": [spot._asdict() for spot in self.blind_spots],
+            "suggestions": [suggestion._asdict() for suggestion in self.suggestions],
         }
 
     def to_text(self) -> str:
         """The same for people, with long lists cut short."""
-        sections = (self._estimable, self._reduced, self._alike, self._located, self._smallest)
+        of_modes = (self._estimable, self._reduced, self._alike, self._located)
+        sections = (*of_modes * bool(self.modes), self._smallest, self._blind, self._suggested)
         blocks = ["\n".join(section()) for section in sections]
         blocks += [_paragraph(f"Note: {note}") for note in self.notes]
         return "\n\n".join(filter(None, blocks))
@@ -136,8 +147,10 @@ class Check:
             "Smallest detectable attack, in each channel's own unit "
             f"(confidence {self.confidence:g}{period}):"
         )
+        total = len(self.smallest_attacks)
+        shown = total if total <= _TABLE_ROWS else _SHOWN
         table = [("channel", "from one row", f"steady for {STEADY_ROWS} rows")]
-        for name, (row, steady) in self.smallest_attacks.items():
+        for name, (row, steady) in islice(self.smallest_attacks.items(), shown):
             table.append(
                 (
                     name,
@@ -146,7 +159,32 @@ class Check:
                 )
             )
         width = max(len(name) for name, *_ in table)
-        yield from (f"  {name:<{width}}  {one:>13}  {many:>19}" for name, one, many in table)
+        for name, one, many in table:
+            yield f"  {name:<{width}}{f'  {one:>13}' if self.modes else ''}  {many:>19}"
+        yield from _items([], total - shown + _SHOWN)
+
+    def _blind(self) -> Iterator[str]:
+        if not self.blind_spots:
+            yield from ["Blind spots: none."] * bool(self.smallest_attacks)
+            return
+        yield _paragraph(
+            f"Blind spots, the worst first. A typical attack lasts {STEADY_ROWS} rows, and has its "
+            f"channel's scale or else {TYPICAL_NOISES:g} times the noise where it acts."
+        )
+        if unseen := [spot for spot in self.blind_spots if spot.rival is None]:
+            yield f"Would go unseen, being under {SEEN_Z:g}σ: {len(unseen):,}."
+            yield from _items([f"{s.name} of size {s.size:.3g}: {s.z:.1f}σ" for s in unseen])
+        if alike := [spot for spot in self.blind_spots if spot.rival is not None]:
+            yield f"Would be seen, but could be taken for another: {len(alike):,}."
+            yield from _items([f"{s.name} for {s.rival}: {s.z:.1f}σ apart" for s in alike])
+
+    def _suggested(self) -> Iterator[str]:
+        if self.suggestions:
+            yield "Measurements that would most reduce them, each beside those above it:"
+        for state, noise, mends, left in self.suggestions:
+            effect = f"mends {listing(mends)}" if mends else "helps, but mends none alone"
+            text = f"{state}, with a noise of {noise:.2g}: {effect}; {left:,} left."
+            yield _paragraph(text, "  ", "    ")
 
 
 def _label(mode: Mode) -> str:

@@ -13,15 +13,19 @@ import numpy as np
 from nisme_jax.analysis.survey import Point
 from nisme_jax.analysis.system import mean_transition, sampled_noise
 from nisme_jax.kalman.augment import augmented_dynamics, augmented_measurement
-from nisme_jax.model.channels import Channel
 from nisme_jax.model.mismatch import ErrorState, Limits, error_model
 from nisme_jax.model.noise import variances_of
 from nisme_jax.model.plant import Model
 from nisme_jax.model.precision import arithmetic
-from nisme_jax.model.sources import source_of
+from nisme_jax.model.sources import Source
 
 STEADY_ROWS = 100
 _DOUBLINGS = 12
+_FADING_DOUBLINGS = 10
+"""A step's signature is followed for 2¹⁰ rows after its end."""
+_GRAM_ROWS = 5
+"""Beyond so many rows of a step, one in so many stands for the rest in the Gram matrix."""
+_STEADY = 1e-7
 
 
 class Stepped(NamedTuple):
@@ -32,6 +36,21 @@ class Stepped(NamedTuple):
     C: np.ndarray
     H: np.ndarray
     J: np.ndarray
+
+
+class Signatures(NamedTuple):
+    """What unit steps of `STEADY_ROWS` do to the attack-free filter, with a column for each.
+
+    Attributes:
+        during: the χ² that each adds on its own rows.
+        gram: the products of their signatures, on those rows and the later ones.
+        bias, variance: of the filtered state on their last row.
+    """
+
+    during: np.ndarray
+    gram: np.ndarray
+    bias: np.ndarray
+    variance: np.ndarray
 
 
 def square_root(covariance: np.ndarray) -> np.ndarray:
@@ -78,30 +97,42 @@ def with_unit_errors(initial: np.ndarray, count: int) -> np.ndarray:
     return root
 
 
-def inflation(limits: Limits, channel: Channel, dt: float) -> float:
-    """The factor on the variance of `channel`'s source, in a window as long as `STEADY_ROWS`.
+def inflation(limits: Limits, source: Source, dt: float) -> float:
+    """The factor on the variance of `source`, in a window as long as `STEADY_ROWS`.
 
     It is interpolated in the logarithms, between the windows of 1, 2, 4, … rows that were measured.
     """
-    factors = dict(limits.inflation).get(source_of(channel).key, (1.0,))
+    factors = dict(limits.inflation).get(source.key, (1.0,))
     octave = np.log2(STEADY_ROWS * dt / limits.period)
     return float(np.exp(np.interp(octave, np.arange(len(factors)), np.log(factors))))
 
 
-def steady_deviations(system: Stepped, initial: np.ndarray) -> np.ndarray:
-    """For each channel, the standard deviation of the size of a step that lasts `STEADY_ROWS`.
-
-    The step has a known start, and is fitted to the attack-free Kalman filter's innovations.
-    """
+def signatures(system: Stepped, initial: np.ndarray) -> Signatures:
+    """Of a step on each channel, in the innovations of the settled attack-free Kalman filter."""
     A, G, C, H, J = system
-    whiten, gain, _ = _update(_settled(A, C, J, initial), C)
-    error, information = np.zeros_like(G), np.zeros(G.shape[1])
+    whiten, gain, root = _update(_settled(A, C, J, initial), C)
+    C, H = whiten @ C, whiten @ H
+    F, G = A - A @ gain @ C, G - A @ gain @ H
+    bias, during, gram = np.zeros_like(G), np.zeros(G.shape[1]), np.zeros((G.shape[1],) * 2)
     with np.errstate(all="ignore"):
-        for _ in range(STEADY_ROWS):
-            innovation = whiten @ (C @ error + H)
-            information += (innovation**2).sum(0)
-            error = A @ (error - gain @ innovation) + G
-        return 1 / np.sqrt(information)
+        for row in range(STEADY_ROWS):
+            shown, after = C @ bias + H, F @ bias + G
+            steady = (np.abs(after - bias) <= _STEADY * np.abs(after).max(0)).all()
+            left = STEADY_ROWS - row
+            during += (shown**2).sum(0) * (left if steady else 1)
+            if row < _GRAM_ROWS or row % _GRAM_ROWS == 0 or steady:
+                covered = 0 if row < _GRAM_ROWS else -row % _GRAM_ROWS
+                weight = left - covered if steady else 1 if row < _GRAM_ROWS else _GRAM_ROWS
+                gram += max(weight, 0) * (shown.T @ shown)
+            filtered, bias = bias - gain @ shown, after
+            if steady:
+                break
+        later = C.T @ C
+        for _ in range(_FADING_DOUBLINGS):
+            F, later = F @ F, later + F.T @ later @ F
+        tail = bias.T @ later @ bias
+    gram += tail if np.isfinite(tail).all() else 0
+    return Signatures(during, np.nan_to_num(gram), np.nan_to_num(filtered), (root**2).sum(1))
 
 
 def row_deviation(system: Stepped, initial: np.ndarray, channel: int) -> float:

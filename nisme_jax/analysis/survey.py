@@ -1,6 +1,8 @@
 """Linearisations of a plant at several points, so that no unlucky one decides a verdict."""
 
 from dataclasses import replace
+from functools import partial
+from itertools import compress
 from typing import NamedTuple
 
 import jax
@@ -11,7 +13,7 @@ from nisme_jax.model.linearise import Linear, linear_dynamics, linear_measuremen
 from nisme_jax.model.modes import Mode
 from nisme_jax.model.noise import variances_of
 from nisme_jax.model.precision import arithmetic
-from nisme_jax.model.problem import Problem
+from nisme_jax.model.problem import Problem, advance, observe
 from nisme_jax.model.trace import Recording, Row, read_rows, row_at
 
 SAMPLED_ROWS = 32
@@ -19,6 +21,10 @@ NUDGES = (1e-2, 3e-2, 1e-3, 1e-2, 1e-4)
 """How far each point of a nonlinear model lies from its centre, relative to each signal's size."""
 _ROWS_WITHOUT_TRACE = 1000
 _SCAN = 8192
+_UNDEFINED = (
+    "model: its functions or their derivatives are NaN or infinite all around initial.mean. Give "
+    "an initial.mean at which the model is defined."
+)
 
 
 class Point(NamedTuple):
@@ -73,10 +79,30 @@ class Survey:
             points = self.nearby(opened)
         if points := [point for point in points if is_finite(point)]:
             return points
-        raise InputError(
-            "model: its functions or their derivatives are NaN or infinite all around "
-            "initial.mean. Give an initial.mean at which the model is defined."
-        )
+        raise InputError(_UNDEFINED)
+
+    def operating_point(self) -> Point:
+        """One finite linearisation, the nearest to the recorded signals.
+
+        After the channels' columns come the switches': what opening each one changes.
+        """
+        for row, state in self._places[::-1]:
+            if is_finite(point := self.at(row, state, ())):
+                with arithmetic():
+                    changes = map(np.asarray, _switch_changes(self._flow, row, state))
+                return Point(
+                    *(
+                        linear._replace(attack=np.hstack([linear.attack, np.nan_to_num(change)]))
+                        for linear, change in zip(point, changes, strict=True)
+                    )
+                )
+        raise InputError(_UNDEFINED)
+
+    def idle_switches(self) -> list[str]:
+        """Those that change nothing at the initial mean."""
+        with arithmetic():
+            changes = _switch_changes(self._flow, self.rows[0], self.problem.initial.mean)
+        return list(compress(self.problem.model.switches, ~np.vstack(changes).any(0)))
 
     def nearby(self, opened: Mode) -> list[Point]:
         """Linearisations at a few states and inputs that are the same for every switch state."""
@@ -133,6 +159,14 @@ def is_finite(point: Point) -> bool:
 def _linearise(flow: Problem, row: Row, state: jax.Array, switches: jax.Array) -> Point:
     arguments = (flow, row, state, jax.numpy.zeros(len(flow.channels)), switches)
     return Point(linear_dynamics(*arguments), linear_measurement(*arguments))
+
+
+@jax.jit
+def _switch_changes(flow: Problem, row: Row, state: jax.Array) -> list[jax.Array]:
+    count, quiet = len(flow.model.switches), jax.numpy.zeros(len(flow.channels))
+    states = np.eye(count + 1, count, -1)
+    values = (jax.vmap(partial(f, flow, row, state, quiet))(states) for f in (advance, observe))
+    return [(table[1:] - table[0]).T for table in values]
 
 
 def _same_slopes(one: Point, other: Point) -> bool:

@@ -104,10 +104,16 @@ def check(
         float | None,
         typer.Option(metavar="SECONDS", help="The time step; by default simulation.dt."),
     ] = None,
+    suggest: Annotated[
+        int,
+        typer.Option(
+            metavar="N", min=0, help="Name the N measurements that most reduce the blind spots."
+        ),
+    ] = 0,
     overrides: Overrides = None,
 ) -> None:
     """Say what this model can and cannot detect."""
-    _run("check", config, overrides or [], as_json, trace, dt)
+    _run("check", config, overrides or [], as_json, trace, dt, suggest)
 
 
 @app.command()

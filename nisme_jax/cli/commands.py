@@ -65,7 +65,12 @@ def simulate(path: Path, overrides: Sequence[str], output: Path, seed: int) -> N
 
 
 def check(
-    path: Path, overrides: Sequence[str], as_json: bool, trace: Path | None, dt: float | None
+    path: Path,
+    overrides: Sequence[str],
+    as_json: bool,
+    trace: Path | None,
+    dt: float | None,
+    suggest: int,
 ) -> None:
     from nisme_jax import analysis
 
@@ -75,7 +80,7 @@ def check(
     with ExitStack() as stack, redirect_stdout(sys.stderr):
         recording = _open(stack, config, trace) if trace else None
         dt = dt if dt or trace else config.scenario.dt
-        found = analysis.check(config.problem, config.options, recording, dt=dt)
+        found = analysis.check(config.problem, config.options, recording, dt=dt, suggest=suggest)
     print((to_json(found.to_dict()) if as_json else found.to_text()).rstrip())
 
 

@@ -3,10 +3,13 @@
 import numpy as np
 
 from nisme_jax.errors import InputError
+from nisme_jax.model.names import listing
 from nisme_jax.model.noise import variances_of
-from nisme_jax.model.problem import Problem
+from nisme_jax.model.problem import Problem, target_names
 from nisme_jax.persistent.saving import Attempt
 from nisme_jax.persistent.search import Search
+from nisme_jax.persistent.settings import CHANGE_NATS
+from nisme_jax.persistent.watch import UNLISTED
 
 _FEW_UNDEFINED = 0.02
 """The model's last linearisation may stand in for it on this share of the rows."""
@@ -46,9 +49,28 @@ def notes_of(stated: Problem, search: Search, attempt: Attempt) -> list[str]:
             "that it predicts, and all evidence was weighed down by that. Run `nisme tune` on a "
             "clean recording."
         )
+    if unseen := _unseen(search):
+        notes.append(
+            f"An attack on {listing(unseen)} would not show in this recording, however long it "
+            "lasted. A switch shows only while it carries something. Run `nisme check`."
+        )
     if search.passes.nominal.undefined.any():
         notes.append(f"The model is not always defined: {_undefined(search)} {_RANGE}")
     return notes
+
+
+def _unseen(search: Search) -> list[str]:
+    """The listed targets that change no sample, or too little if a switch. Not absent sensors."""
+    watch, names = search.watch, target_names(search.problem)
+    listed = np.flatnonzero(watch.target != UNLISTED)
+    sigmas = zip(listed, watch.null.sigma[listed], strict=True)
+    largest = np.sqrt(search.total / (4 * CHANGE_NATS))  # beyond it, no edges would be paid for
+    return [
+        names[watch.target[source]]
+        for source, sigma in sigmas
+        if watch.sources[source].kind != "sensor"
+        and (sigma > largest if watch.is_switch(source) else sigma == np.inf)
+    ]
 
 
 def _undefined(search: Search) -> str:

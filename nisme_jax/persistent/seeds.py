@@ -123,10 +123,12 @@ def without_echoes(watch: Watch, seeds: Sequence[Seed]) -> list[Seed]:
                 led = own == source[leader]
                 keys[index] = first[chain[0]], not led, first[index] * led, -nats[index]
 
+    causes = [np.resize([s.source for s in (seed, *seed.others)], 1 + _OTHERS) for seed in seeds]
+
     def faint(index: int) -> bool:
         apart = np.maximum(first - stop[index], first[index] - stop)
         related = np.isin(source, watch.related(source[index]))
-        shares = _echo_shares(watch, source[index], source) * (~related & (apart < _CHAINED))
+        shares = _echo_shares(watch, source[index], causes).max(1) * (~related & (apart < _CHAINED))
         near = _FAINT * nats[related & (apart < _ECHO_ROWS)].max()
         return bool(nats[index] < max(near, np.bincount(source, shares * nats).max()))
 
