@@ -89,20 +89,16 @@ class Survey:
         for row, state in self._places[::-1]:
             if is_finite(point := self.at(row, state, ())):
                 with arithmetic():
-                    changes = map(np.asarray, _switch_changes(self._flow, row, state))
-                return Point(
-                    *(
-                        linear._replace(attack=np.hstack([linear.attack, np.nan_to_num(change)]))
-                        for linear, change in zip(point, changes, strict=True)
-                    )
-                )
+                    widened = _with_switch_columns(point, _switch_changes(self._flow, row, state))
+                return jax.tree.map(np.asarray, widened)
         raise InputError(_UNDEFINED)
 
     def idle_switches(self) -> list[str]:
         """Those that change nothing at the initial mean."""
         with arithmetic():
             changes = _switch_changes(self._flow, self.rows[0], self.problem.initial.mean)
-        return list(compress(self.problem.model.switches, ~np.vstack(changes).any(0)))
+        idle = [not column.any() for column in np.vstack(changes).T]
+        return list(compress(self.problem.model.switches, idle))
 
     def nearby(self, opened: Mode) -> list[Point]:
         """Linearisations at a few states and inputs that are the same for every switch state."""
@@ -164,9 +160,16 @@ def _linearise(flow: Problem, row: Row, state: jax.Array, switches: jax.Array) -
 @jax.jit
 def _switch_changes(flow: Problem, row: Row, state: jax.Array) -> list[jax.Array]:
     count, quiet = len(flow.model.switches), jax.numpy.zeros(len(flow.channels))
-    states = np.eye(count + 1, count, -1)
+    states = jax.numpy.eye(count + 1, count, -1)
     values = (jax.vmap(partial(f, flow, row, state, quiet))(states) for f in (advance, observe))
     return [(table[1:] - table[0]).T for table in values]
+
+
+@jax.jit
+def _with_switch_columns(point: Point, changes: list[jax.Array]) -> Point:
+    columns = (jax.numpy.nan_to_num(change) for change in changes)
+    pairs = zip(point, columns, strict=True)
+    return Point(*(one._replace(attack=jax.numpy.hstack([one.attack, new])) for one, new in pairs))
 
 
 def _same_slopes(one: Point, other: Point) -> bool:

@@ -121,7 +121,7 @@ class Nominal:
         row_bytes = 8 * (self.size + m) * (2 * self.size + m + len(self.sources))
         most = HELD_BLOCK if self.is_large else _SMALL_BLOCK
         self._length = int(np.clip(_BLOCK_BYTES // row_bytes, 1, most))
-        self._no_gaps = jnp.zeros((HELD_BLOCK, m, most_gaps(m))) if self.holds else None
+        self._no_gaps = jax.device_put(np.zeros((HELD_BLOCK * self.holds, m, most_gaps(m))))
         self._cache: OrderedDict[int, Block] = OrderedDict()
         self._held_blocks: dict[int, Block] = {}
         self._starts, self._bytes = [self._first_start()], 0
@@ -247,9 +247,11 @@ class Nominal:
         switches = signals[:, len(self.plant.channels) :].round().clip(0, 1)
         flips = np.flatnonzero((switches != switches[0]).any(1))
         most = min(HELD_BLOCK - first % HELD_BLOCK, max((self.total - first) // _ENDING, 1), *flips)
-        bent = False
+        bent, by_switch = False, np.arange(len(self.plant.channels), len(self.sources))
         for held in self._candidates(start, rows, signals[0], steady, float(dt.mean())):
-            gaps = gap_bases(held.gains.W[0], steady.missing[: min(most, held.rows.stop - first)])
+            gaps = gap_bases(
+                np.asarray(held.gains.W[0]), steady.missing[: min(most, held.rows.stop - first)]
+            )
             length, padded = len(gaps), self._no_gaps
             if gaps.size:
                 room = (0, HELD_BLOCK - length), (0, 0), (0, padded.shape[2] - gaps.shape[2])
@@ -257,7 +259,7 @@ class Nominal:
             given = start.mean, rows, signals, held.placed, held.effects, padded, held.dt
             mean, steps, drift = jax.device_get(held_block(self.plant, self._errors, *given))
             is_old = first - held.rows.start >= _LONGEST_HOLD
-            stale = frozenset(len(self.plant.channels) + np.flatnonzero(drift.switches > _STALE))
+            stale = frozenset(by_switch[drift.switches > _STALE].tolist())
             if drift.jacobians < _DRIFT and not (is_old and stale):
                 break
             bent |= first > 0 and not drift.jacobians < _DRIFT

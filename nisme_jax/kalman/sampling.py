@@ -40,7 +40,8 @@ def steady_rows(
     if (missing == missing[0]).all():
         return Steady(~missing[0], np.zeros((len(dt), missing.shape[1]), bool))
     windows = np.lib.stride_tricks.sliding_window_view
-    absent = windows(windows(missing, LONGEST_GAP + 1, 0).all(2), LONGEST_GAP + 1, 0).any(2)
+    long_gaps = windows(missing, LONGEST_GAP + 1, 0).all(2)
+    absent = np.array(windows(long_gaps, LONGEST_GAP + 1, 0).any(2))
     gaps = missing[LONGEST_GAP:-LONGEST_GAP] & ~absent
     crowded = gaps.sum(1) > most_gaps(missing.shape[1])
     absent[crowded] |= gaps[crowded]

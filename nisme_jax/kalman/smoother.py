@@ -55,7 +55,7 @@ def smooth(nominal: Nominal) -> Smoothed:
     r, N, observability = np.zeros((q, 1)), np.zeros((q, q)), []
     for block in map(nominal.block, reversed(indices)):
         rows = block.rows
-        r, scores, corrections = _adjoint(block, block.steps.white[:, :, None], r)
+        r, scores, corrections = _adjoint(block, np.asarray(block.steps.white)[:, :, None], r)
         later, (N, weights, variances) = N, _adjoint_covariance(block, N)
         information[rows], variance[rows] = weights, variances[:, :n]
         if block.gaps.size:
@@ -64,8 +64,10 @@ def smooth(nominal: Nominal) -> Smoothed:
             variance[rows] += doubt[:, :n]
         state[rows], score[rows] = (block.steps.mean + corrections)[:, :n], scores[:, :, 0]
         observability.append(N)
-    tables = (table[: nominal.total] for table in (state, variance, score, information))
-    return Smoothed(*tables, observability[::-1])
+    rows = slice(nominal.total)
+    return Smoothed(
+        state[rows], variance[rows], score[rows], information[rows], observability[::-1]
+    )
 
 
 def _deleted(gains: Gains, gaps: np.ndarray, N: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -158,7 +160,8 @@ def _fresh_adjoint(gains: Gains, white: Array, r: Array) -> tuple[Array, Array, 
         before = tmm(row.C, white) + tmm(row.F, r)
         return before, (r, before[:, 0])
 
-    r, (later, own) = jax.lax.scan(step, r, (gains, white), reverse=True)
+    r, tables = jax.lax.scan(step, r, (gains, white), reverse=True)
+    later, own = tables
     scores = jax.vmap(tmm)(gains.H, white) + jax.vmap(tmm)(gains.G, later)
     return r, scores, jax.vmap(mm)(gains.P, own)
 

@@ -77,7 +77,8 @@ def expanded(model: Model, channels: Sequence[Channel]) -> tuple[Channel, ...]:
             )
         for name in (name for name in matches if (key, name) not in taken):
             taken.add((key, name))
-            found.append(replace(channel, name=name, **{key: name}))
+            sensor, actuator = (name, None) if key == "sensor" else (None, name)
+            found.append(replace(channel, name=name, sensor=sensor, actuator=actuator))
     return tuple(found)
 
 

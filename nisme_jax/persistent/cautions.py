@@ -63,7 +63,7 @@ def _unseen(search: Search) -> list[str]:
     """The listed targets that change no sample, or too little if a switch. Not absent sensors."""
     watch, names = search.watch, target_names(search.problem)
     listed = np.flatnonzero(watch.target != UNLISTED)
-    sigmas = zip(listed, watch.null.sigma[listed], strict=True)
+    sigmas = zip(listed.tolist(), watch.null.sigma[listed], strict=True)
     largest = np.sqrt(search.total / (4 * CHANGE_NATS))  # beyond it, no edges would be paid for
     return [
         names[watch.target[source]]

@@ -196,11 +196,11 @@ def _scalar_update(state: Forward, h: Array, white: Array) -> Forward:
     return Forward(mean + gain * e, P - gain[:, None] * Ph, log_likelihood - cost)
 
 
-def _inner(a: Array, b: Array) -> Array:
+def _inner(a: Table, b: Array) -> Array:
     """Σ a[i] b[i]. A short sum over several lanes is written out, so that XLA fuses it."""
     if b.shape[-1] == 1 or len(a) > _WRITTEN_OUT:
-        return (a * jnp.expand_dims(b, tuple(range(1, 1 + a.ndim - b.ndim)))).sum(0)
-    return sum((a[i] * b[i] for i in range(1, len(a))), a[0] * b[0])
+        return (jnp.expand_dims(b, tuple(range(1, 1 + a.ndim - b.ndim))) * a).sum(0)
+    return sum((b[i] * a[i] for i in range(1, len(a))), b[0] * a[0])
 
 
 def _through_noise(state: Backward, index: int, variance: Array) -> Backward:

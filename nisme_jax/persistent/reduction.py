@@ -51,7 +51,7 @@ class _Part(NamedTuple):
     kept: slice
 
     @property
-    def count(self) -> int:
+    def length(self) -> int:
         return self.kept.stop - self.kept.start
 
 
@@ -77,7 +77,7 @@ def reduce(
             moving[:, :, r:] += dual[:, :n] @ np.concatenate(errors)[part.kept] * units
         tables.append((*np.split(moving, [r], 2), *np.split(shown, [r], 2), white))
         matrix = np.pad(basis[:n], ((0, 0), (0, len(suspects)))) - part.gains.K[:, :n] @ sensed
-        state_bias.append(StateBias(slice(done, done := done + part.count), matrix))
+        state_bias.append(StateBias(slice(done, done := done + part.length), matrix))
     F, G, C, H, white = map(np.concatenate, zip(*tables, strict=True))
     return Reduced(F, G, C, H, white, state_bias)
 
@@ -116,16 +116,18 @@ def _reach(parts: Sequence[_Part]) -> Float[np.ndarray, "q q"]:
     moves = [
         (part.gains.F[k * (len(part.gains.F) > 1)], part.gains.G[k * (len(part.gains.F) > 1)])
         for part in parts
-        for k in range(part.count)
+        for k in range(part.length)
     ]
     moves = moves[max(len(moves) - _RESPONSE_ROWS, 0) // 2 :][:_RESPONSE_ROWS]
     distinct = np.unique(moves[0][1], axis=1, return_index=True)[1]
     held, p = all(part.blocks[0].held for part in parts), len(distinct)
     drive = np.ones((len(moves), 2, p))
     drive[:, 1] = np.random.default_rng(0).standard_normal((len(moves), p))
-    responses = [np.zeros((len(moves[0][0]), 2 * p))]
+    responses: list[np.ndarray] = [np.zeros((len(moves[0][0]), 2 * p))]
     for (F, G), factors in zip(moves, drive, strict=True):
-        responses.append(F @ responses[-1] + (G[:, None, distinct] * factors).reshape(len(F), -1))
+        responses.append(
+            np.asarray(F) @ responses[-1] + (G[:, None, distinct] * factors).reshape(len(F), -1)
+        )
         if held and len(responses) % _LEAST_RESPONSE == 0:
             earlier, now = responses[-_LEAST_RESPONSE // 2][:, :p], responses[-1][:, :p]
             if (np.abs(now - earlier) <= _LOST * np.abs(now).max(0)).all():
@@ -156,7 +158,7 @@ def _projected(
     gains, first, total = part.gains, part.blocks[0].first, part.kept.stop
     moving = np.concatenate([dual @ gains.F @ basis, dual @ gains.G], 2)
     moving, shown = (
-        np.broadcast_to(table, (part.count, *table.shape[1:])).copy()
+        np.broadcast_to(table, (part.length, *table.shape[1:])).copy()
         for table in (moving, outputs.T @ sensing)
     )
     carried = dual @ gains.AK if any(block.gaps.size for block in part.blocks) else None
