@@ -45,6 +45,9 @@ def quiet_misfit(search: Search) -> float:
         / search.margin
     )
     chance = np.log(len(watch.scanned) + 1) + _QUIET_NATS
+    if watch.is_wide:  # where something may be under attack at all times
+        quietest = np.quantile(tests, _QUIETEST, 0)[watch.memory[watch.scanned] == 0]
+        return float(quietest.max(initial=0) / chance)
     return float(np.quantile(tests.max(1, initial=0), _QUIETEST) / chance)
 
 

@@ -52,14 +52,21 @@ class Findings(NamedTuple):
     notes: list[str]
 
 
-def findings_of(search: Search, options: Options) -> Findings:
-    """Glitches and unlikely segments are left out. They stay out of the state all the same."""
+def findings_of(search: Search, options: Options, refitted: bool) -> Findings:
+    """Glitches and unlikely segments are left out. They stay out of the state all the same.
+
+    Args:
+        refitted: the model's errors were fitted to this very recording.
+    """
     found = Findings([], [], [], [])
     for event in events_of(search.found.plan):
         odds = search.found.odds.get(event[0], _UNJUDGED)
         hostile = [segment for segment in event if segment.model.hostile]
         if not hostile or odds.anything < settings.REPORTED:
             continue
+        first, stop = hostile[0].first, hostile[-1].stop
+        if refitted and (first == 0 or stop - first < settings.BRIEF_ROWS):
+            odds = odds._replace(probability=min(odds.probability, settings.UNVOUCHED))
         if (anomaly := _unnamed(search, hostile, odds)) is None:
             _add_attack(found, search, hostile, odds)
         elif odds.anything >= settings.ANOMALOUS:

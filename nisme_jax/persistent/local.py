@@ -79,7 +79,7 @@ def _steady_and_grown(stretch: Stretch, plan: Plan, seed: Seed, least: float) ->
     supple shape spreads on the wrong one. If the source fades, only one edge may be in the window.
     """
     first, stop = max(seed.first, stretch.rows.start), min(seed.stop, stretch.rows.stop)
-    if seed.source not in stretch.suspects:
+    if seed.source not in stretch.suspects or first >= stop:
         return []
     steady = shapes(stretch.watch, seed.source, first, stop, seed.amplitude)[0]
     trial = plan | {steady}

@@ -18,8 +18,9 @@ from nisme_jax.kalman.smoother import Smoothed
 
 RANKS = (4, 8, 16, 32)
 """The sizes that a reduced bias may have. One of up to the third is not reduced at all."""
-_LOST = 1e-3
-"""The χ² that the directions left out may hold, with a signal of 1σ on each suspect."""
+_LOST, _MOST_LOST = 1e-3, 0.1
+"""The χ² that the directions left out may hold, with a signal of 1σ on each suspect. For signals
+known to be weak it is more, while that keeps it under 1 at their own size."""
 _RESPONSE_ROWS, _LEAST_RESPONSE = 768, 32
 _METRICS = 4
 """The metric of χ² is the mean of N on this many rows."""
@@ -56,16 +57,22 @@ class _Part(NamedTuple):
 
 
 def reduce(
-    nominal: Nominal, smoothed: Smoothed, suspects: Sequence[int], units: np.ndarray, rows: range
+    nominal: Nominal,
+    smoothed: Smoothed,
+    suspects: Sequence[int],
+    units: np.ndarray,
+    rows: range,
+    amplitude: float = np.inf,
 ) -> Reduced:
-    """The system on `rows`, for signals in multiples of `units`."""
+    """The system on `rows`, for signals in multiples of `units`, of up to `amplitude` σ."""
     indices = nominal.indices(rows.start, rows.stop)
     groups = groupby(map(nominal.block, indices), lambda block: block.held or block.first)
     parts = [_part(list(blocks), suspects, units, rows) for _, blocks in groups]
     basis = dual = np.eye(nominal.size)
     if nominal.size > RANKS[2]:
         at = (nominal.indices(row, row + 1)[0] for row in rows[:: 1 + len(rows) // _METRICS])
-        basis, dual = _balanced(parts, np.mean([smoothed.observability[i] for i in at], 0))
+        metric = np.mean([smoothed.observability[index] for index in at], 0)
+        basis, dual = _balanced(parts, metric, np.clip(max(amplitude, 1) ** -2, _LOST, _MOST_LOST))
     sensing = [np.concatenate([part.gains.C @ basis, part.gains.H], 2) for part in parts]
     outputs, (r, n) = _output_basis(sensing, len(dual)), (len(dual), smoothed.state.shape[1])
 
@@ -91,7 +98,9 @@ def _part(blocks: list[Block], suspects: Sequence[int], units: np.ndarray, rows:
     return _Part(blocks, gains._replace(G=G, H=H), kept)
 
 
-def _balanced(parts: Sequence[_Part], observability: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _balanced(
+    parts: Sequence[_Part], observability: np.ndarray, lost: float
+) -> tuple[np.ndarray, np.ndarray]:
     """A basis for the bias, and a left inverse that is orthogonal in the metric of χ².
 
     F is a contraction in that metric, so the truncated system stays stable.
@@ -99,7 +108,7 @@ def _balanced(parts: Sequence[_Part], observability: np.ndarray) -> tuple[np.nda
     root = low_rank_root(_reach(parts), np.maximum(observability.diagonal(), 1e-300) ** -0.5)
     energies, directions = np.linalg.eigh(root.T @ observability @ root)
     energies, directions = energies[::-1], directions[:, ::-1]
-    rank = next((rank for rank in RANKS if energies[rank:].sum() <= _LOST), RANKS[-1])
+    rank = next((rank for rank in RANKS if energies[rank:].sum() <= lost), RANKS[-1])
     if rank >= len(root):
         return np.eye(len(root)), np.eye(len(root))
     kept = np.flatnonzero(energies[:rank] > NEGLIGIBLE * energies.max(initial=0))

@@ -61,7 +61,7 @@ class PersistentRule:
         if self._attempt.refitted:  # health speaks of the user's model
             given = search.found.signals, fit.ignored
             fit = Nominal(stated, recording, *given, hold=fit.holds).run()
-        findings = findings_of(search, self.options)
+        findings = findings_of(search, self.options, self._attempt.refitted)
         for number, estimates in enumerate(estimates_of(search, findings, fit), 1):
             if saved is None or number > saved.written:
                 yield self._part(number)._replace(estimates=estimates)

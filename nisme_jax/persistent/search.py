@@ -27,6 +27,8 @@ _REACH, _WIDEST_REACH = 512, 8192
 """The rows on either side of a finding that its stretch takes in: at first, and at most."""
 _NEIGHBOURING = 256
 """Events this near on the same source are decided together."""
+_PEAK = 2.0
+"""A signal is taken to stay under this many times the size at which it was seen."""
 _DECISIVE = 0.9999
 _ALIKE_ROWS = 0.8
 """An event is the one that was confirmed if they share this much of their rows."""
@@ -145,13 +147,18 @@ class Search:
         )
         spans = {span, *_spans(old)}
         first, stop = min(s.first for s in spans), max(s.stop for s in spans)
-        complete = len(related) <= settings.SUSPECTS or not (seed or self.agenda.seeds)
+        complete = len(self._rivals(span.source)) <= settings.SUSPECTS or not (
+            seed or self.agenda.seeds
+        )
+        amplitude = _PEAK * max([*map(self._size, old), seed.amplitude if seed else 0.0])
         reach = max(_REACH, (stop - first) // 2)
         while True:
             ahead = max(reach, self.watch.memory[span.source])
             scope = self._scope(span, suspects, old, first - reach, stop + ahead)
             may_widen = reach < max(_WIDEST_REACH, 2 * (stop - first))
-            stretch = self._stretch(scope._replace(may_widen=may_widen, complete=complete))
+            stretch = self._stretch(
+                scope._replace(may_widen=may_widen, complete=complete, amplitude=amplitude)
+            )
             try:
                 new = planted(stretch, old, seed) if seed else old
                 if seed and new == old:
@@ -182,9 +189,18 @@ class Search:
             if (new := stretch.best(old, pairing.pairings(stretch, old, source))) != old:
                 self.found.replace(stretch, old, new, {})
 
+    def _size(self, segment: Segment) -> float:
+        signal = self.found.signals[segment.first : segment.stop, segment.source]
+        return float(np.abs(signal).max() / self.watch.null.sigma[segment.source])
+
+    def _rivals(self, source: int) -> list[int]:
+        """Those related. But a slow source cannot copy a quick one's edges."""
+        related, memory = self.watch.related(source), self.watch.memory
+        return related if memory[source] else [other for other in related if not memory[other]]
+
     def _suspects(self, span: Span, seed: Seed | None, involved: set[int]) -> list[int]:
         """Those `involved`, and then in turn the most alike and those with the largest tests."""
-        others = self.watch.related(span.source)
+        others = self._rivals(span.source)
         if len(others) > settings.SUSPECTS:
             by_test = self.passes.ranked(others, span, unexplained=seed is None)
             others = [source for pair in zip(by_test, others, strict=True) for source in pair]

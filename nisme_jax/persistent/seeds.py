@@ -20,8 +20,6 @@ _LEAST_LIKENESS, _ECHO_MARGIN = 0.07, 2.0
 """It also waits if an unrelated source could echo half as strongly, since that one's window may
 hold only half of its signal. Less likeness than this cannot be measured."""
 _OTHERS = 2
-_ANY, _SLOW = -1, -2
-"""In place of a source: any at all, and any slow one."""
 _MOST_CANDIDATES = 50_000
 
 
@@ -47,9 +45,7 @@ class Seed(NamedTuple):
 def find_seeds(
     watch: Watch, scan: Scan, tests: Callable[[Scan], Iterable[Windows]] = iter
 ) -> list[Seed]:
-    """None overlaps a stronger one on a related source, which it may echo.
-
-    A slow source may echo any other, and any other it, on all the rows on which it shows.
+    """None shows on the rows of a stronger one on a related source, which it may echo.
 
     Args:
         tests: gives those of a scan that count, of consecutive lengths.
@@ -62,14 +58,10 @@ def find_seeds(
     owners = defaultdict[int, np.ndarray](lambda: np.full(scan.rows, -1, np.int32))
     for nats, source, first, stop, *rest in table.tolist():
         seed = Seed(nats, int(source), int(first), int(stop), *rest)
-        memory = watch.memory[seed.source]
-        shown, keys = (
-            slice(seed.first, seed.stop + memory),
-            (seed.source, _ANY if memory else _SLOW),
-        )
-        if (index := max(owners[key][shown].max() for key in keys)) < 0:
-            for key in (*watch.related(seed.source), _ANY, *[_SLOW] * bool(memory)):
-                owners[key][max(shown.start - 2, 0) : shown.stop + 2] = len(seeds)
+        shown = slice(seed.first, seed.stop + watch.memory[seed.source])
+        if (index := owners[seed.source][shown].max()) < 0:
+            for related in watch.related(seed.source):
+                owners[related][max(shown.start - 2, 0) : shown.stop + 2] = len(seeds)
             seeds.append(seed)
             continue
         owner = seeds[index]
@@ -112,6 +104,7 @@ def without_echoes(watch: Watch, seeds: Sequence[Seed]) -> list[Seed]:
     start is met before its end, except that the strongest source of a chain goes first.
     """
     nats, source, first, stop = (np.array([seed[field] for seed in seeds]) for field in range(4))
+    stop = stop + watch.memory[source.astype(int)]
     keys = {}
     for own in np.unique(source):
         near = np.flatnonzero(np.isin(source, watch.related(own)))

@@ -36,6 +36,7 @@ class Scope(NamedTuple):
         may_widen: raise `Cramped` for an edge that may lie beyond `rows`.
         complete: whatever else is wrong on `rows` has its source among `suspects`. If not, the
             nearest suspect would be blamed for it, so only a seed may add a source.
+        amplitude: in σ, a bound on the signals, if one is known.
     """
 
     suspects: list[int]
@@ -44,6 +45,7 @@ class Scope(NamedTuple):
     inflation: float
     may_widen: bool = False
     complete: bool = False
+    amplitude: float = math.inf
 
 
 class Signals(NamedTuple):
@@ -71,14 +73,14 @@ class Stretch:
         known: Float[np.ndarray, "rows suspects"],
     ) -> None:
         self.watch, self.total = watch, nominal.total
-        self.suspects, self.rows, fixed, inflation, self.may_widen, self.complete = scope
+        self.suspects, self.rows, fixed, inflation, self.may_widen, self.complete, size = scope
         self.fixed = Plan(s for s in fixed if s.overlaps(self.rows.start - 1, self.rows.stop + 1))
 
         # The columns are padded to one width, so that the bank is compiled once.
         columns = np.resize(self.suspects, min(settings.SUSPECTS, len(watch.scanned)))
         units, count = watch.unit[columns], len(self.suspects)
         F, G, C, H, white, self._state_bias = reduce(
-            nominal, smoothed, columns.tolist(), units, self.rows
+            nominal, smoothed, columns.tolist(), units, self.rows, size
         )
         self._put_back = np.zeros((len(self.rows), len(columns)))
         taken_out = nominal.signals[self.rows.start : self.rows.stop, self.suspects]
