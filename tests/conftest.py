@@ -17,6 +17,7 @@ LONG_RUNNING = (
     "test_tune.py",
     "persistent/test_trust.py",
     "persistent/test_persistent.py",
+    "persistent/test_wide.py",
     "tuning/test_mismatch.py",
     "tuning/test_shared.py",
     "benchmarks/test_paper.py",

@@ -12,7 +12,7 @@ from nisme_jax.analysis.limits import STEADY_ROWS
 from nisme_jax.model.modes import Mode
 from nisme_jax.model.names import listing
 
-_SHOWN, _TABLE_ROWS = 8, 40
+_SHOWN, _TABLE_ROWS = 8, 24
 _WIDTH = 100
 
 

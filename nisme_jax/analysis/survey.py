@@ -82,11 +82,13 @@ class Survey:
         raise InputError(_UNDEFINED)
 
     def operating_point(self) -> Point:
-        """One finite linearisation, the nearest to the recorded signals.
+        """A finite linearisation, by preference at the initial mean moved toward a recorded row.
 
         After the channels' columns come the switches': what opening each one changes.
         """
-        for row, state in self._places[::-1]:
+        mean, covariance = (np.asarray(part, float) for part in self.problem.initial)
+        fitted = self._fitted(self.rows[-1], mean, np.sqrt(variances_of(covariance)))
+        for row, state in [(self.rows[-1], fitted), *self._places[::-1]]:
             if is_finite(point := self.at(row, state, ())):
                 with arithmetic():
                     widened = _with_switch_columns(point, _switch_changes(self._flow, row, state))

@@ -21,8 +21,9 @@ from jaxtyping import Array, Float
 from nisme_jax.backend.compiling import program
 from nisme_jax.backend.linalg import diagonal, gram, mm, tmm
 from nisme_jax.backend.roots import low_rank_root
+from nisme_jax.kalman.chain import Block
 from nisme_jax.kalman.gains import Gains
-from nisme_jax.kalman.nominal import Block, Nominal
+from nisme_jax.kalman.nominal import Nominal
 
 _ROUNDING = 1e-8
 """A smoothed variance below this share of the predicted one is rounding error."""

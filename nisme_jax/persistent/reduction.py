@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Float
 
 from nisme_jax.backend.roots import NEGLIGIBLE, low_rank_root
+from nisme_jax.kalman.chain import Block
 from nisme_jax.kalman.gains import Gains
-from nisme_jax.kalman.nominal import Block, Nominal
+from nisme_jax.kalman.nominal import Nominal
 from nisme_jax.kalman.smoother import Smoothed
 
 RANKS = (4, 8, 16, 32)
@@ -80,7 +81,7 @@ def reduce(
     for part, sensed in zip(parts, sensing, strict=True):
         moving, shown, white = _projected(part, sensed, basis, dual, outputs)
         if not all(block.stale.isdisjoint(suspects) for block in part.blocks):
-            errors = [nominal.switch_errors(block, suspects) for block in part.blocks]
+            errors = [nominal.holder.switch_errors(block, suspects) for block in part.blocks]
             moving[:, :, r:] += dual[:, :n] @ np.concatenate(errors)[part.kept] * units
         tables.append((*np.split(moving, [r], 2), *np.split(shown, [r], 2), white))
         matrix = np.pad(basis[:n], ((0, 0), (0, len(suspects)))) - part.gains.K[:, :n] @ sensed

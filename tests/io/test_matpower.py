@@ -38,6 +38,7 @@ def test_a_case_gives_its_network(tmp_path, encoding):
     case = read_case(tmp_path / "c.m")
     assert (case.buses, case.generators, case.lines) == ((1, 20, 7), (1,), ((1, 20), (20, 7)))
     assert case.coupling == pytest.approx((6.6, 5))
+    assert case.circuits[0] == pytest.approx((1 / 3, 2 / 3))
     assert case.angles == pytest.approx((0, -np.pi / 20, 0))
 
 
@@ -75,3 +76,27 @@ def test_a_bad_case_is_refused_with_its_place(tmp_path, old, new, message):
     (tmp_path / "c.m").write_text(CASE.replace(old, new), "utf-8")
     with pytest.raises(InputError, match=f"c.m: .*{message}"):
         read_case(tmp_path / "c.m")
+
+
+def flat(tmp_path, generation, suffix=".m"):
+    """A chain of three buses. The last needs 50 MW, and the middle one has a generator."""
+    bus = [
+        [n, kind, load, 0, 0, 0, 1, 1, 0] for n, kind, load in ((1, 3, 0), (2, 2, 0), (3, 1, 50))
+    ]
+    branch = [[n, n + 1, 0, 0.5, *[0] * 6, 1] for n in (1, 2)]
+    mpc = {"bus": bus, "gen": [[2, generation, *[1] * 6]], "branch": branch}
+    if suffix == ".mat":
+        savemat(tmp_path / "c.mat", {"mpc": mpc | {"baseMVA": 50}})
+    else:
+        tables = (f"mpc.{k} = [{';'.join(str(row)[1:-1] for row in mpc[k])}];" for k in mpc)
+        (tmp_path / "c.m").write_text("\n".join(["mpc.baseMVA = 50;", *tables]))
+    return np.array(read_case(tmp_path / f"c{suffix}").angles)
+
+
+@pytest.mark.parametrize("suffix", [".m", ".mat"])
+def test_flat_angles_become_those_that_carry_the_cases_power(tmp_path, suffix):
+    assert 2 * np.sin(-np.diff(flat(tmp_path, 20, suffix))) == pytest.approx([0.6, 1])
+
+
+def test_generation_is_scaled_where_the_reference_bus_cannot_balance_it(tmp_path):
+    assert 2 * np.sin(-np.diff(flat(tmp_path, 900))) == pytest.approx([0, 1], abs=1e-9)

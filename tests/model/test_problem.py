@@ -1,5 +1,6 @@
 """Describing a problem: what is refused, and what one step computes."""
 
+import re
 import subprocess
 import sys
 
@@ -70,3 +71,35 @@ def test_importing_changes_no_jax_setting_and_functions_outlive_their_modules():
         "assert all(jax.config.values[key] == value for key, value in before.items())"
     )
     assert subprocess.run([sys.executable, "-c", script], timeout=120).returncode == 0
+
+
+def many(*channels, switches=()):
+    outputs = ["y[1]", "y1", "y2", "z"]
+    names = {"states": ["x"], "outputs": outputs, "inputs": ["u"], "switches": switches}
+    model = Model.linear(A=[[0.5]], B=[[1]], C=np.ones((4, 1)), time="discrete", **names)
+    return Problem(model, Noise(1, 1), Initial(0, 1), [Channel(**given) for given in channels])
+
+
+def test_a_pattern_gives_a_channel_for_each_name_that_no_exact_entry_has():
+    problem = many({"sensor": "y*", "scale": 2}, {"sensor": "y2", "scale": 3}, {"sensor": "*"})
+    found = [(channel.name, channel.scale) for channel in problem.channels]
+    assert found == [("y[1]", 2), ("y1", 2), ("y2", 3), ("z", None)]
+    assert [c.name for c in many({"sensor": "y[1]"}, {"actuator": "*"}).channels] == ["y[1]", "u"]
+
+
+@pytest.mark.parametrize(
+    ("channel", "words"),
+    [({"sensor": "w*"}, "no sensor matches"), ({"sensor": "y*", "name": "all"}, "Remove the name")],
+)
+def test_a_bad_pattern_is_refused(channel, words):
+    with pytest.raises(InputError, match=words):
+        many(channel)
+
+
+def test_the_advice_on_too_many_modes_works_when_followed():
+    problem = many({"sensor": "*"}, switches=[f"s{k}" for k in range(40)])
+    with pytest.raises(InputError, match='rule = "persistent"') as refusal:
+        requested_modes(problem, Options())
+    limits = dict(re.findall(r"bank\.(max_\w+) = (\d+)", str(refusal.value)))
+    modes = requested_modes(problem, Options(**{key: int(n) for key, n in limits.items()}))
+    assert len(modes) == 5 * 41 and ("z", "s39") in modes

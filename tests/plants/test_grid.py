@@ -3,6 +3,8 @@ import numpy as np
 import pytest
 
 from nisme_jax.errors import InputError
+from nisme_jax.io.traces import Column, TraceFormat
+from nisme_jax.io.traces.read import trace_from_frame
 from nisme_jax.plants.grid import Grid
 
 LINES = [(7, 2), (2, 30), (30, 7), (2, 7), (30, 4)]
@@ -85,3 +87,36 @@ def test_equal_grids_share_their_compiled_programs():
 def test_refusals(changes, params, words):
     with pytest.raises(InputError, match=words):
         Grid(**{"lines": LINES, "generators": [4], **changes}).model(params)
+
+
+def test_a_pattern_gives_each_line_once_and_each_of_its_parallel_circuits():
+    grid = Grid(lines=LINES, generators=[4], switches=["line_*", "line_4_30"])
+    assert grid.switches == (
+        *("line_7_2", "line_7_2_1", "line_7_2_2", "line_2_30", "line_30_7", "line_4_30"),
+    )
+    assert Grid(lines=LINES, generators=[4], switches=["line_4_*"]).switches == ("line_4_30",)
+
+
+@pytest.mark.parametrize(
+    ("switches", "left"),
+    [([0, 0, 1], [0.25, 1]), ([0, 1, 1], [0.25, 0]), ([1, 0, 1], [0, 0]), ([0, 0, 0], [1, 1])],
+)
+def test_one_of_several_circuits_opens_alone(switches, left):
+    lines, names = [(1, 2), (2, 1)], ["line_1_2", "line_2_1_3", "line_1_2_2"]
+    grid = Grid(lines=lines, generators=[1], switches=names, circuits=[[0.25, 0.75], [1]])
+    model, x = grid.model({"coupling": [2.0, 3.0]}), np.array([0.5, 0, 0, 0])
+    rates = model.dynamics(x, np.zeros(3), np.array(switches, float), 0.0, model.params)
+    assert rates[3] == pytest.approx(np.dot([2, 3], left) * np.sin(0.5) / 100)
+
+
+def test_a_grids_trace_may_lack_sensors_but_no_input():
+    model = Grid(lines=[(1, 2)], generators=[1]).model()
+    frame = {name: [0.0, 1.0] for name in ("time", *model.inputs, "theta_2")}
+    with pytest.warns(match="no sample at all of 'Pelec_1'"):
+        outputs = trace_from_frame(frame, model).outputs
+    assert (np.isnan(outputs).all(0) == [name != "theta_2" for name in model.outputs]).all()
+    for name in ("PL_2", "theta_2"):
+        with pytest.raises(InputError, match="there is no column"):
+            trace_from_frame({key: frame[key] for key in frame if key != name}, model)
+    with pytest.raises(InputError, match="no column 'Hz'"):
+        trace_from_frame(frame, model, TraceFormat(columns={"f_1": Column(source="Hz")}))

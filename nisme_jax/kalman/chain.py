@@ -1,0 +1,73 @@
+"""A pass of the nominal filter as a chain of blocks: what each takes in, gives and hands on."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from nisme_jax.kalman.blocks import Belief, Steps, Tangent
+from nisme_jax.kalman.gains import Gains
+from nisme_jax.kalman.held import Held
+from nisme_jax.model.trace import Recording, Row, read_rows
+
+
+class Given(NamedTuple):
+    """What a pass filters. `ignored` and `signals` are as in `Nominal`."""
+
+    recording: Recording
+    ignored: Bool[np.ndarray, "rows m"]
+    signals: Float[np.ndarray, "rows sources"]
+
+    def missing(self, first: int, stop: int) -> Bool[np.ndarray, "rows m"]:
+        """Rows before the first and after the last are like the nearest."""
+        if 0 < first < stop <= len(self.signals):
+            return np.isnan(self.recording.window(first, stop).outputs) | self.ignored[first:stop]
+        at = np.arange(first, stop).clip(0, len(self.signals) - 1)
+        outputs = self.recording.window(at[0], at[-1] + 1).outputs[at - at[0]]
+        return np.isnan(outputs) | self.ignored[at] | (at == 0)[:, None]
+
+    def rows(self, first: int, count: int) -> tuple[Row, Float[np.ndarray, "rows sources"]]:
+        """`count` rows and one more, with the samples that are used; and the signals on them."""
+        rows, at = read_rows(self.recording, first, count + 1), first + np.arange(count + 1)
+        unused = self.missing(first, first + count + 1) | (at >= len(self.signals))[:, None]
+        rows = rows._replace(outputs=np.where(unused, np.nan, rows.outputs))
+        return rows, self.signals[at[:-1].clip(max=len(self.signals) - 1)]
+
+
+class Block(NamedTuple):
+    """Rows `first` on. `gains` has an entry for each row; or one for all, if they are `held`.
+
+    The last block may run past the end of the recording, with zeros.
+
+    Attributes:
+        stale: the sources that are switches with another effect here than the held G says.
+        bent: the gains before no longer suited the plant's Jacobians.
+    """
+
+    first: int
+    gains: Gains
+    gaps: Float[np.ndarray, "rows m g"]
+    steps: Steps
+    held: Held | None = None
+    stale: frozenset[int] = frozenset()
+    bent: bool = False
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.first, self.first + len(self.gaps))
+
+
+class Start(NamedTuple):
+    """The prediction for row `first`. Its covariance is given, or lies on the way of held gains."""
+
+    first: int
+    mean: Float[np.ndarray, "q"]
+    course: Float[np.ndarray, "q q"] | Held
+    tangents: tuple[Tangent, Tangent]
+
+    @property
+    def belief(self) -> Belief:
+        course = self.course
+        P = course.covariance(self.first) if isinstance(course, Held) else course
+        return Belief(*jax.device_put((self.mean, P)))

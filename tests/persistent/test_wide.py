@@ -1,0 +1,82 @@
+"""A whole grid, with every sensor, generator and line watched, from the NumPy simulator."""
+
+import numpy as np
+import pytest
+
+import nisme_jax as nisme
+from benchmarks.grids import networks
+from benchmarks.grids.scores import score
+from benchmarks.grids.simulator import Attack, Swing
+from nisme_jax.io.traces.read import trace_from_frame
+from nisme_jax.kalman.nominal import Nominal
+from nisme_jax.kalman.scan import Scan, null_of
+from nisme_jax.kalman.smoother import smooth
+
+ROWS = 700
+GRID = networks.synthetic(18)  # the smallest that holds its gains
+PARTIAL = GRID.with_pmus(1 / 3)
+PROBLEM = networks.problem_of(GRID)
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*no sample at all")
+
+
+def steady(name, first, stop, size=1.0):
+    return Attack(name, first, np.full(stop - first, size))
+
+
+def judged(network, attacks, options=None):
+    swing, problem = Swing(network), networks.problem_of(network)
+    result = nisme.estimate(problem, swing.run(ROWS, attacks, 0), options or nisme.Options())
+    return result.summary, score(result, attacks, swing.evidence(attacks) if attacks else [])
+
+
+def test_three_attacks_at_once_are_named_and_a_strong_one_echoes_on_no_other():
+    attacks = [
+        steady("PM_15", 100, 400, 5.0),
+        steady("theta_9", 150, 450, 0.004),
+        steady("line_2_11", 200, 500),
+    ]
+    found = judged(GRID, attacks)[1]
+    assert (found.visible, found.named, found.false, found.anomalies) == (3, 3, 0, 0)
+    assert found.exact > 0.99
+
+
+def test_max_switched_turns_a_second_open_line_into_an_anomaly():
+    lines = "line_12_15", "line_2_11"
+    attacks = [steady(lines[0], 100, 400), steady(lines[-1], 150, 350)]
+    summary = judged(GRID, attacks, nisme.Options(max_switched=1))[0]
+    assert [event.name for event in summary.events] == [lines[0]]
+    (anomaly,) = summary.anomalies
+    assert anomaly.suspects == (lines[-1],) and "bank.max_switched" in anomaly.note
+
+
+def test_an_idle_line_gets_a_warning_and_a_clean_run_no_finding():
+    (a, b), angles = GRID.lines[-1], GRID.angles.copy()
+    angles[b] = angles[a]
+    summary = judged(GRID._replace(angles=angles), [])[0]
+    assert not summary.events and not summary.anomalies
+    assert any(GRID.switches[-1] in note and "would not show" in note for note in summary.notes)
+
+
+def test_with_few_pmus_gains_are_held_and_the_tests_keep_their_variance():
+    """Sources at a bus with no PMU show long after they act, also after the simulated rows."""
+    trace = trace_from_frame(Swing(PARTIAL).run(1500, [], 0), PROBLEM.model)
+    held, exact = Nominal(PROBLEM, trace).run(), Nominal(PROBLEM, trace, hold=False).run()
+    gains = {held.block(index).held for index in held.indices()}
+    assert None not in gains and len(gains) < 100
+    found, wanted = smooth(held), smooth(exact)
+    assert np.quantile(np.abs(found.state - wanted.state) / wanted.variance**0.5, 0.99) < 0.2
+    assert np.quantile(np.abs(np.sqrt(found.variance / wanted.variance) - 1), 0.99) < 0.15
+    null = null_of(held, found)
+    shown = np.flatnonzero(np.isfinite(null.sigma))
+    assert np.quantile(null.rho[0, shown], 0.02) > 0.3 and null.rho.max() > 100
+    assert max(windows.nats.max() for windows in Scan(null, found, shown)) < 17
+
+
+def test_a_line_whose_flow_swings_is_scored_by_its_flow_on_each_row():
+    """Opening a stiff line pulls its ends apart, so its effect grows severalfold."""
+    stiff = GRID._replace(coupling=20 * GRID.coupling, angles=GRID.angles / 20)
+    line = "line_12_15"
+    summary, found = judged(stiff, [steady(line, 200, 500)])
+    assert [event.name for event in summary.events] == [line]
+    assert found.exact > 0.99 and not summary.anomalies
