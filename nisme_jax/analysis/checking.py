@@ -67,7 +67,9 @@ def check(
     sight = Sight(problem, trace, step) if target_names(problem) else None
     if sight and _has_too_many_modes(problem, options):
         found = _without_modes(survey, sight, period, confidence)
-        if options.rule == "paper":
+        if not isinstance(options.modes, str):
+            found = _with_listed_modes(found, problem, options, trace)
+        elif options.rule == "paper":
             notes.append(f"This bank cannot be run as it is. {fewer_modes(problem)}")
     else:
         found = _with_modes(selector, period, confidence)
@@ -97,10 +99,11 @@ def check(
 
 def _has_too_many_modes(problem: Problem, options: Options) -> bool:
     """Whether testing modes would take minutes, although the rule in use has no need of them."""
-    if not isinstance(options.modes, str):
+    if len(target_names(problem)) <= _FEW_TARGETS and not isinstance(options.modes, str):
         return False
     states = mode_count(problem, replace(options, max_attacked=0))
-    if options.rule == "paper" or len(target_names(problem)) <= _FEW_TARGETS:
+    is_run = options.rule == "paper" and isinstance(options.modes, str)
+    if is_run or len(target_names(problem)) <= _FEW_TARGETS:
         return states > MAX_MODES
     work = len(problem.channels) * (len(problem.model.states) + len(problem.channels)) ** 3
     return states > _MOST_SWITCH_STATES or work > _MOST_WORK
@@ -138,6 +141,20 @@ def _with_modes(selector: Selector, period: float | None, confidence: float) -> 
         dt=period,
         notes=notes,
     )
+
+
+def _with_listed_modes(
+    found: Check, problem: Problem, options: Options, trace: Recording | None
+) -> Check:
+    """`found`, with the listed modes tested as if the problem had no other channels."""
+    listed = set().union(*requested_modes(problem, options))
+    few = replace(problem, channels=[c for c in problem.channels if c.name in listed])
+    tested = _with_modes(
+        Selector(Survey(few, trace, dt=found.dt), options), found.dt, found.confidence
+    )
+    note = "The sets of channels, and the limits from one row, are for those in bank.modes alone."
+    sizes = found.smallest_attacks | tested.smallest_attacks
+    return replace(tested, smallest_attacks=sizes, notes=[*tested.notes, note])
 
 
 def _without_modes(survey: Survey, sight: Sight, period: float | None, confidence: float) -> Check:
@@ -191,6 +208,13 @@ def _modes(selector: Selector) -> tuple[list[Mode], Selection | None, list[str]]
             raise
         if options.modes == "all":
             notes.append(f"This bank cannot be run as it is. {error}")
+    states = mode_count(problem, replace(options, max_attacked=0))
+    if (
+        modes is not None
+        and options.modes != "reduced"
+        and states > max(len(modes), _MOST_SWITCH_STATES)
+    ):
+        return modes, None, ["The reduced set was not sought, since the switches have many states."]
     try:
         reduced = selector.reduced()
     except InputError as error:
