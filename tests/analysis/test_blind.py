@@ -58,7 +58,9 @@ def test_a_whole_grid_is_checked_without_modes_and_new_sensors_go_to_bare_buses(
     assert not {spot.name for spot in found.blind_spots} & (set(network.outputs) - set(recording))
     first, second = found.suggestions
     assert first.state not in recording and second.left < first.left < len(found.blind_spots)
-    with_modes = nisme.check(problem, nisme.Options(modes=[["Pelec_1"]]), recording)
-    for name, limit in with_modes.smallest_attacks.items():
-        assert found.smallest_attacks[name].steady == pytest.approx(limit.steady, rel=0.05)
+    sensor = list(recording)[-1]
+    listed = nisme.check(problem, nisme.Options(modes=[[sensor]]), recording)
+    assert list(listed.modes) == [(sensor,)]
+    steady = listed.smallest_attacks[sensor].steady
+    assert found.smallest_attacks[sensor].steady == pytest.approx(steady, rel=0.01)
     assert "cannot be run" in nisme.check(problem, replace(nisme.Options(), rule="paper")).to_text()
