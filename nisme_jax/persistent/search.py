@@ -29,6 +29,8 @@ _NEIGHBOURING = 256
 """Events this near on the same source are decided together."""
 _PEAK = 2.0
 """A signal is taken to stay under this many times the size at which it was seen."""
+_GROWTH = 20.0
+"""The most by which an open line's effect is taken to grow, as its ends drift apart."""
 _DECISIVE = 0.9999
 _ALIKE_ROWS = 0.8
 """An event is the one that was confirmed if they share this much of their rows."""
@@ -147,7 +149,7 @@ class Search:
         )
         spans = {span, *_spans(old)}
         first, stop = min(s.first for s in spans), max(s.stop for s in spans)
-        complete = len(self._rivals(span.source)) <= settings.SUSPECTS or not (
+        complete = len(self._rivals(span.source, seed)) <= settings.SUSPECTS or not (
             seed or self.agenda.seeds
         )
         amplitude = _PEAK * max([*map(self._size, old), seed.amplitude if seed else 0.0])
@@ -193,14 +195,15 @@ class Search:
         signal = self.found.signals[segment.first : segment.stop, segment.source]
         return float(np.abs(signal).max() / self.watch.null.sigma[segment.source])
 
-    def _rivals(self, source: int) -> list[int]:
-        """Those related. But a slow source cannot copy a quick one's edges."""
-        related, memory = self.watch.related(source), self.watch.memory
-        return related if memory[source] else [other for other in related if not memory[other]]
+    def _rivals(self, source: int, seed: Seed | None) -> list[int]:
+        """Those related, less switches far too weak. A slow source cannot copy a quick one."""
+        memory, least = self.watch.memory, seed.amplitude / _GROWTH if seed else 0.0
+        related = (s for s in self.watch.related(source) if self.watch.largest[s] >= least)
+        return [other for other in related if memory[source] or not memory[other]]
 
     def _suspects(self, span: Span, seed: Seed | None, involved: set[int]) -> list[int]:
         """Those `involved`, and then in turn the most alike and those with the largest tests."""
-        others = self._rivals(span.source)
+        others = self._rivals(span.source, seed)
         if len(others) > settings.SUSPECTS:
             by_test = self.passes.ranked(others, span, unexplained=seed is None)
             others = [source for pair in zip(by_test, others, strict=True) for source in pair]

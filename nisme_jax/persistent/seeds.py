@@ -19,6 +19,8 @@ _FAINT, _ECHO_ROWS = 0.1, 512
 _LEAST_LIKENESS, _ECHO_MARGIN = 0.07, 2.0
 """It also waits if an unrelated source could echo half as strongly, since that one's window may
 hold only half of its signal. Less likeness than this cannot be measured."""
+_OVERSIZED = 4.0
+"""A switch has no seed that is this many times its whole effect. That is another source's echo."""
 _OTHERS = 2
 _MOST_CANDIDATES = 50_000
 
@@ -93,7 +95,8 @@ def _candidates(
         amplitude = np.sqrt(2 * windows.nats[at, column] / information)
         stop = np.minimum(first + windows.length, scan.rows)
         ranked = nats[at, column] - watch.nats[source] + watch.nats.min()
-        yield np.column_stack([ranked, source, first, stop, amplitude, windows.nats[at, column]])
+        table = np.column_stack([ranked, source, first, stop, amplitude, windows.nats[at, column]])
+        yield table[amplitude < _OVERSIZED * watch.largest[source]]
 
 
 def without_echoes(watch: Watch, seeds: Sequence[Seed]) -> list[Seed]:

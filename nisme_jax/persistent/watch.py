@@ -28,6 +28,7 @@ class Watch(NamedTuple):
         unit: in which its signal is measured: its σ, or 1 for a switch.
         typical, rate: its size, and its change in a row, that the user expects; in that unit.
         fading: the filter absorbs a steady signal, so that only its edges show.
+        largest: for a switch among many sources, its whole effect in σ; else infinite.
         memory: for a slow source among many, the rows after a signal on which it shows; else 0.
         scanned: the numbers of the sources that show at all, less the twins of others.
         inflation: the factor on the variance of an innocent residual, by length of window.
@@ -42,6 +43,7 @@ class Watch(NamedTuple):
     typical: Float[np.ndarray, "sources"]
     rate: Float[np.ndarray, "sources"]
     fading: Bool[np.ndarray, "sources"]
+    largest: Float[np.ndarray, "sources"]
     memory: Int[np.ndarray, "sources"]
     scanned: Int[np.ndarray, "scanned"]
     inflation: Float[np.ndarray, "levels sources"]
@@ -102,7 +104,8 @@ def watch_of(problem: Problem, options: Options, null: Null, period: float) -> W
     silent = np.where(kinds == "state", settings.DISTURBANCE_NATS, settings.UNLISTED_NATS)
     choice = np.log(max((target != UNLISTED).sum(), 1))
     correlated = null.rho.max(0)
-    slow = (correlated > settings.SLOW_ROWS) & (len(scanned) > MANY_SOURCES)
+    is_wide = len(scanned) > MANY_SOURCES
+    slow = (correlated > settings.SLOW_ROWS) & is_wide
     return Watch(
         sources=sources,
         target=target,
@@ -111,6 +114,7 @@ def watch_of(problem: Problem, options: Options, null: Null, period: float) -> W
         typical=typical,
         rate=rate,
         fading=null.rho[-1] < _FADING * null.rho.max(0),
+        largest=np.where((kinds == "switch") & is_wide, 1 / null.sigma, np.inf),
         memory=(settings.MEMORIES * correlated * slow).astype(int),
         scanned=scanned,
         inflation=inflation_table(problem.mismatch.limits, sources, len(null.rho), period),

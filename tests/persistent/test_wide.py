@@ -41,6 +41,13 @@ def test_three_attacks_at_once_are_named_and_a_strong_one_echoes_on_no_other():
     assert found.exact > 0.99
 
 
+def test_a_weak_line_does_not_stand_in_for_the_generator_at_its_end():
+    """All eight lines at bus 1 look like its generator, and none could have that effect."""
+    weak = GRID._replace(coupling=GRID.coupling / 30)
+    summary, found = judged(weak, [steady("PM_1", 200, 500, 1.0)])
+    assert [event.name for event in summary.events] == ["PM_1"] and found.exact > 0.99
+
+
 def test_max_switched_turns_a_second_open_line_into_an_anomaly():
     lines = "line_12_15", "line_2_11"
     attacks = [steady(lines[0], 100, 400), steady(lines[-1], 150, 350)]
