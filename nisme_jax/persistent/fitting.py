@@ -1,6 +1,6 @@
 """Fitting one segment of a plan: its shape, in turn with its edges."""
 
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 from scipy import ndimage
@@ -21,8 +21,10 @@ from nisme_jax.persistent.stretch import Stretch
 from nisme_jax.persistent.watch import Watch
 
 _STEP_FACTORS = (0.15, 0.35, 0.6, 1.7, 3.0, 7.0)
-_SHORTEST_STEP, _MOST_STEPS, _STEEP = 8, 12, (0.2, 0.5)
-"""A walk is cut into pieces of 8 rows or more, at up to 12 slopes over a share of the steepest."""
+_SHORTEST_STEP, _MOST_STEPS, _STEEP = 8, 40, (0.2, 0.5)
+"""A walk is cut into pieces of 8 rows or more, at up to 40 slopes over a share of the steepest."""
+_IDLE = 0.2
+"""A cut is also tried without the pieces whose level is under this share of the largest."""
 _PASSES = 4
 _SETTLED = 0.1
 """A rigid shape is fitted again if its edges moved by more than this share of its length."""
@@ -67,9 +69,10 @@ def fit_shape(
 def as_steps(stretch: Stretch, plan: Plan, segment: Segment) -> Plan:
     """`plan`, if better with smooth pieces in place of a random walk, cut where that is steepest.
 
-    A walk can follow a few jumps, but blurs them, and bridges the gaps between attacks.
+    A walk can follow a few jumps, but blurs them, and bridges the gaps between attacks. A curve
+    can do the last too.
     """
-    if segment.model != WALK or segment.rows < 4 * _SHORTEST_STEP:
+    if not (segment.model == WALK or segment.spread.bend) or segment.rows < 4 * _SHORTEST_STEP:
         return plan
     watch = stretch.watch
     level = stretch.levels(plan, segment.source, range(segment.first, segment.stop))
@@ -80,7 +83,11 @@ def as_steps(stretch: Stretch, plan: Plan, segment: Segment) -> Plan:
         peaks = segment.first + np.flatnonzero(highest & (slope > share * slope.max()))
         spans = pairwise([segment.first, *(peaks + _SHORTEST_STEP // 2).tolist(), segment.stop])
         if 0 < len(peaks) <= _MOST_STEPS:
-            cuts.append(rest | {shapes(watch, segment.source, *s, amplitude)[0] for s in spans})
+            pieces = [shapes(watch, segment.source, *span, amplitude)[0] for span in spans]
+            sizes = [abs(level[p.first - segment.first :][: p.rows].mean()) for p in pieces]
+            busy = set(compress(pieces, np.greater(sizes, _IDLE * max(sizes))))
+            cuts += [rest | set(pieces)] * (segment.model == WALK)
+            cuts += [rest | busy] * (0 < len(busy) < len(pieces))
     if not cuts:
         return plan
     steps = stretch.best(cuts[0], cuts[1:])
@@ -88,9 +95,13 @@ def as_steps(stretch: Stretch, plan: Plan, segment: Segment) -> Plan:
     if rough < score - max(settings.PLAUSIBLE_NATS, settings.PLAUSIBLE_SHARE * (score - without)):
         return plan
     for index in range(count := len(steps - rest)):
-        steps = fit_edge(stretch, steps, Edge(in_order(steps - rest)[index], is_stop=False))[0]
+        steps, piece = fit_edge(stretch, steps, Edge(in_order(steps - rest)[index], is_stop=False))
+        if all(other.first != piece.stop for other in steps - rest):
+            steps = fit_edge(stretch, steps, Edge(piece, is_stop=True))[0]
         if len(steps - rest) != count:  # an edge took another segment's with it
             break
+    for piece in in_order(steps - rest):
+        steps = stretch.best(steps, [steps - {piece}] * (len(steps - rest) > 1))
     for piece in in_order(steps - rest) if stretch.best(plan, [steps]) == plan else ():
         ladder = shapes(watch, *piece[:3], stretch.amplitude(steps, [piece]))
         smooth = [other for other in ladder if not (other.spread.walk or other.spread.white)]
