@@ -14,12 +14,13 @@ from nisme_jax import estimate, load_config
         ("car", "drive", 0, 1.0, 0.0),
         ("car", "subtle", 4, 0.99, 0.06),
         ("emps", "clean", 0, 1.0, 0.0),
-        ("emps", "pulses", 25, 0.995, 0.2),
+        ("emps", "pulses", 8, 0.995, 0.2),
     ],
 )
 def test_real_recordings(shared, plant, name, events, share, error):
     config = load_config(CONFIGS / f"{plant}.toml")
-    trace, truth = trials.recording(config, shared / f"recordings/{plant}/{name}.csv")
+    rows = 8000 if plant == "emps" else None  # the accuracy benchmark has all 25 pulses
+    trace, truth = trials.recording(config, shared / f"recordings/{plant}/{name}.csv", rows)
     result = estimate(config.problem, trace, config.options)
     attack, active = scoring.true_attacks(config.problem, truth, len(trace))
     sampled = ~np.isnan(trace.outputs)
