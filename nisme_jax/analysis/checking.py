@@ -30,6 +30,8 @@ from nisme_jax.model.validate import validate
 MOST_LISTED = 4096
 """With a reduced bank, `check` lists every mode only up to this many."""
 MOST_PAIRS = 10_000
+_HOPELESS_STATES = 1024
+"""Switch states whose reduced sets would take hours to find, for a bank that cannot be run."""
 _FEW_TARGETS, _MOST_SWITCH_STATES, _MOST_WORK = 32, 16, 1e8
 """With more targets, modes are tested only if that takes seconds. The work is channels × (states +
 channels)³."""
@@ -104,7 +106,8 @@ def _has_too_many_modes(problem: Problem, options: Options) -> bool:
     states = mode_count(problem, replace(options, max_attacked=0))
     is_run = options.rule == "paper" and isinstance(options.modes, str)
     if is_run or len(target_names(problem)) <= _FEW_TARGETS:
-        return states > MAX_MODES
+        cannot_run = isinstance(options.modes, str) and mode_count(problem, options) > MAX_MODES
+        return states > MAX_MODES or (cannot_run and states > _HOPELESS_STATES)
     work = len(problem.channels) * (len(problem.model.states) + len(problem.channels)) ** 3
     return states > _MOST_SWITCH_STATES or work > _MOST_WORK
 
