@@ -31,7 +31,7 @@ MOST_LISTED = 4096
 """With a reduced bank, `check` lists every mode only up to this many."""
 MOST_PAIRS = 10_000
 _HOPELESS_STATES = 1024
-"""Switch states whose reduced sets would take hours to find, for a bank that cannot be run."""
+"""Switch states whose reduced sets would take hours to find. They are sought only for use."""
 _FEW_TARGETS, _MOST_SWITCH_STATES, _MOST_WORK = 32, 16, 1e8
 """With more targets, modes are tested only if that takes seconds. The work is channels × (states +
 channels)³."""
@@ -215,7 +215,7 @@ def _modes(selector: Selector) -> tuple[list[Mode], Selection | None, list[str]]
     if (
         modes is not None
         and options.modes != "reduced"
-        and states > max(len(modes), _MOST_SWITCH_STATES)
+        and states > max(len(modes), _HOPELESS_STATES)
     ):
         return modes, None, ["The reduced set was not sought, since the switches have many states."]
     try:

@@ -219,3 +219,9 @@ def test_a_steady_limit_grows_with_its_sources_inflation(plants, period, factor)
         found[name].steady / was.steady for name, was in check(plain).smallest_attacks.items()
     ]
     assert ratios == pytest.approx([1, factor**0.5, 1])
+
+
+def test_listed_modes_beside_a_few_switches_still_get_the_reduced_set(plants):
+    problem = plants.linear(A, G[:, :1], C)
+    problem = replace(problem, model=replace(problem.model, switches=list("abcde")))
+    assert len(check(problem, Options(modes=[["d1"]])).reduced_modes) == 2**5
