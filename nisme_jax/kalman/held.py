@@ -33,7 +33,7 @@ SETTLED = 1e-5
 """A covariance has settled once no variance will change by more than this share."""
 _MOST_CHANGE = 0.4
 """One that moves on is followed in steps of this share. With PMUs at a third of the 68 buses,
-99% of the smoothed states then lie within about 0.1σ of those under each row's own gains."""
+99% of the smoothed states lay within 0.06σ of the exact ones at 0.2, and within 0.14σ at 0.5."""
 _LEVELLING = 1.5
 """A change that grows by less than this in twice the rows is near its end, and is waited for."""
 _PARTLY_OPEN = 2
