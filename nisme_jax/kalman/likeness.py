@@ -1,4 +1,4 @@
-"""How alike two sources' signatures are under long steps, from one row's gains.
+"""How alike two sources' signatures are, from one row's gains.
 
 Simulated noise holds too few long windows to tell. With the step response ζ of `kalman.gains`, the
 covariance of the scores' sums over L rows is
@@ -6,6 +6,13 @@ covariance of the scores' sums over L rows is
     J = Σ_{k<L} (C ζ[k] + H)ᵀ (C ζ[k] + H) + ζ[L]ᵀ N ζ[L]
 
 in which rows k to 2k are taken to be like row k.
+
+A signal of another shape may copy more of a step than a step does. With the frequency response
+T = C (z I − F)⁻¹ G + H and the step's spectrum S, the share that source a can copy of source b is
+
+    Σ_ω S |T_aᴴ T_b|² / |T_a|²  over  Σ_ω S |T_b|²
+
+which is their coherence, weighted by the step's χ² at each frequency.
 """
 
 import numpy as np
@@ -16,14 +23,14 @@ from nisme_jax.kalman.smoother import Smoothed
 
 _WINDOWS = (256, 2048)
 _SETTLED = 1e-3
+_FREQUENCIES = 2.0 / 5.0 ** np.arange(5)
+"""In radians a row. The last is about that of a step which lasts for 500 rows."""
 
 
 def long_likeness(nominal: Nominal, smoothed: Smoothed) -> Float[np.ndarray, "sources sources"]:
     """The largest correlation over `_WINDOWS`, in the middle of the recording."""
-    index = nominal.indices(nominal.total // 2, nominal.total // 2 + 1)[0]
-    gains, N = nominal.block(index).gains, smoothed.observability[index]
-    row = np.count_nonzero(np.diagonal(gains.W, 0, 1, 2), 1).argmax()  # with the most sensors
-    power, bias, C, H = (np.asarray(table[row]) for table in gains[:4])
+    index, (power, bias, C, H) = _middle(nominal)
+    N = smoothed.observability[index]
     J, rows, found = H.T @ H, 1, np.zeros((H.shape[1],) * 2)
     with np.errstate(over="ignore", invalid="ignore"):
         settled, each = False, J
@@ -36,6 +43,32 @@ def long_likeness(nominal: Nominal, smoothed: Smoothed) -> Float[np.ndarray, "so
             if (rows := 2 * rows) in _WINDOWS:
                 found = np.fmax(found, correlation(J + bias.T @ N @ bias))
     return found
+
+
+def coherence(nominal: Nominal) -> Float[np.ndarray, "sources sources"]:
+    """The share of the χ² of a step on the column's source that the row's source can copy."""
+    F, G, C, H = _middle(nominal)[1]
+    sensed = C.any(1) | H.any(1)
+    copied, whole = np.zeros((H.shape[1],) * 2, np.float32), np.zeros(H.shape[1])
+    for frequency in _FREQUENCIES:
+        shown = np.linalg.solve(np.exp(1j * frequency) * np.eye(len(F)) - F.T, C[sensed].T).T
+        response = shown.real @ G + 1j * (shown.imag @ G) + H[sensed]
+        sizes = np.linalg.norm(response, axis=0)
+        directions = (response / np.where(sizes > 0, sizes, 1)).astype(np.complex64)
+        power = sizes**2 / frequency  # S is 1 / ω², and each band is as wide as its ω
+        total = np.maximum(whole + power, np.finfo(float).tiny)
+        squares = np.abs(directions.conj().T @ directions) ** 2
+        copied += (squares - copied) * (power / total).astype(np.float32)
+        whole += power
+    return copied
+
+
+def _middle(nominal: Nominal) -> tuple[int, list[np.ndarray]]:
+    """The block in the middle, and F, G, C and H on its row with the most sensors."""
+    index = nominal.indices(nominal.total // 2, nominal.total // 2 + 1)[0]
+    gains = nominal.block(index).gains
+    row = np.count_nonzero(np.diagonal(gains.W, 0, 1, 2), 1).argmax()
+    return index, [np.asarray(table[row]) for table in gains[:4]]
 
 
 def correlation(covariance: np.ndarray) -> np.ndarray:

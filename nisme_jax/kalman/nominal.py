@@ -121,10 +121,14 @@ class Nominal:
         self.run(stop)
         return float(-(self.chi2 + self.log_det)[:stop].sum() / 2)
 
+    def is_held(self, rows: range) -> bool:
+        """Whether gains were held throughout `rows`."""
+        return all(i in self._held_blocks for i in self.indices(rows.start, rows.stop))
+
     def is_straight(self, rows: range) -> bool:
         """Whether gains were held throughout `rows`, and none was `bent`."""
         indices = self.indices(rows.start, rows.stop)
-        return all(i in self._held_blocks and not self._held_blocks[i].bent for i in indices)
+        return self.is_held(rows) and not any(self._held_blocks[i].bent for i in indices)
 
     def _first_start(self) -> Start:
         mean, covariance = self.problem.initial

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from nisme_jax.kalman.likeness import correlation, long_likeness
+from nisme_jax.kalman.likeness import coherence, correlation, long_likeness
 from nisme_jax.kalman.nominal import Nominal
 from nisme_jax.kalman.smoother import Smoothed, simulated_scores
 from nisme_jax.model.mismatch import Limits
@@ -51,6 +51,7 @@ class Null(NamedTuple):
         sigma: the steady signal that adds one unit of χ² to each row at most; infinite for a
             source that never shows.
         likeness: the largest correlation between two sources' window sums.
+        coherence: among many sources, the share of the column's step that the row's can copy.
         twins: whether two sources have the same signature on every row.
     """
 
@@ -59,6 +60,7 @@ class Null(NamedTuple):
     spacing: Float[np.ndarray, "sources"]
     sigma: Float[np.ndarray, "sources"]
     likeness: Float[np.ndarray, "sources sources"]
+    coherence: Float[np.ndarray, "sources sources"]
     twins: np.ndarray
 
 
@@ -110,15 +112,20 @@ def null_of(nominal: Nominal, smoothed: Smoothed) -> Null:
         # or with the square.
         growth = (rho[-1] / rho[-3]) ** 0.5 if len(rho) > 2 else np.ones(len(scale))
         rho.append(rho[-1] * np.select([growth < 0.6, growth > 1.6], [0.5, 2], 1))
+    copied = np.ones_like(correlations[0])
     if len(scale) > MANY_SOURCES:
         correlations.append(long_likeness(nominal, smoothed))
+        copied = coherence(nominal)
+    # Slow sources leave few independent samples, and so correlate by chance.
+    likeness = np.minimum(reduce(np.maximum, correlations), np.maximum(copied, copied.T) ** 0.5)
     best = np.max(rho, 0) * mean_weight
     return Null(
         rho=np.maximum(rho, 1e-12),
         kappa=kappa,
         spacing=np.array([_spacing(column) for column in weights.T]),
         sigma=_ratio(1.0, np.sqrt(best), np.inf),
-        likeness=reduce(np.maximum, correlations),
+        likeness=likeness,
+        coherence=copied,
         twins=correlations[0] > 1 - 1e-5,
     )
 

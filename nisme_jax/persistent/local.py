@@ -27,6 +27,8 @@ _PROMISING_NATS = 12.0
 """A seed is taken up if it starts within this of paying for itself: one edge and a push's cost."""
 _WALK_STEPS = (0.3, 2.0)
 """In σ a row: a slow swing, and a fast one."""
+_SAME_EDGES = 0.95
+"""Sources this alike would grow to the same rows, on which they meet as rivals anyway."""
 _NAMED = 0.9
 """The probability from which an event's source is taken to be known."""
 _MOST_MOVES = 10
@@ -51,7 +53,12 @@ def planted(stretch: Stretch, plan: Plan, seed: Seed) -> Plan:
     if stop - first >= _AROUND and stretch.complete:
         trials += _walks(stretch, plan, first, stop)
     least = stretch.scores([plan, *trials])[0] - _PROMISING_NATS
-    for one in (seed, *seed.others) if not covered else ():
+    unlike = (
+        o
+        for o in seed.others
+        if not watch.is_wide or watch.null.likeness[source, o.source] < _SAME_EDGES
+    )
+    for one in (seed, *unlike) if not covered else ():
         trials += _steady_and_grown(stretch, plan, one, least)
     scores = stretch.scores(trials)
     return trials[int(scores.argmax())] if scores.max() > least else plan

@@ -79,11 +79,11 @@ class Passes:
         moved = (signals[there] - self.nominal.signals[there]) / self.watch.null.sigma[sources]
         return bool(((moved**2).sum(0) > _MOVED_SIGMAS**2 * np.count_nonzero(moved, axis=0)).any())
 
-    def ranked(self, sources: Sequence[int], span: Span, unexplained: bool) -> list[int]:
-        """`sources` by their largest test around `span`: in the latest pass, or in the first."""
+    def tests(self, sources: Sequence[int], span: Span, unexplained: bool) -> np.ndarray:
+        """Each one's largest test where `span` shows: in the latest pass, or in the first."""
+        span = span._replace(stop=span.stop + self.watch.memory[span.source])
         smoothed = self._unexplained if unexplained else self.smoothed
-        tests = self._largest(smoothed, sources, span).max(0)
-        return [sources[index] for index in np.argsort(-tests, kind="stable")]
+        return self._largest(smoothed, sources, span).max(0)
 
     def inflation(self, span: Span, margin: float, most: float = settings.MOST_NATS) -> float:
         """The factor on the innovations' variance under which to judge `span`.

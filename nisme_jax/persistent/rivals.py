@@ -15,9 +15,10 @@ from nisme_jax.persistent.attacks import DRIFT, Plan, Segment, events_of, in_ord
 from nisme_jax.persistent.edges import Edge, farthest, fit_edge, fit_edges, grown
 from nisme_jax.persistent.fitting import fit, fit_shape, shapes
 from nisme_jax.persistent.stretch import Stretch
+from nisme_jax.persistent.watch import UNLISTED
 
-_FITTED = 2
-"""How many of the best rival sets have their shapes and edges fitted."""
+_FITTED, _DELAYED = 2, 3
+"""How many of the best rival sets, and of the slow rivals, have their shapes and edges fitted."""
 _PAIRED = 6
 """Pairs are drawn from the suspects that do best alone. Six make one run of the bank."""
 _SHARED = 0.25
@@ -59,6 +60,7 @@ def rivals_of(stretch: Stretch, plan: Plan, event: Sequence[Segment]) -> Rivals:
     elsewhere += _neighbours_extended(stretch, rest, first, stop, amplitude)
     with stretch.as_it_is():
         elsewhere += _best_fitted(stretch, plan, rest, elsewhere)
+        elsewhere += _delayed(stretch, rest, event, amplitude)
         if stretch.watch.sources[event[0].source].kind == "state":
             elsewhere += _on_its_sensor(stretch, rest, event, amplitude)
     mirrored = _mirrored(stretch, plan, event, amplitude) + _released(
@@ -129,6 +131,22 @@ def _on_its_sensor(
     ladder = shapes(watch, sensor, first, stop, amplitude * (stop - first) ** 0.25)
     walk = [segment for segment in ladder if segment.spread.walk][1]
     return [fit(stretch, *fit_edges(stretch, rest | {walk}, walk))[0]]
+
+
+def _delayed(
+    stretch: Stretch, rest: Plan, event: Sequence[Segment], amplitude: float
+) -> list[Plan]:
+    """A slow source shows long after it acts, so it and its rivals need rows of their own."""
+    watch, source, first = stretch.watch, event[0].source, event[0].first
+    stop = min(max(event[-1].stop, first + settings.BRIEF_ROWS), stretch.rows.stop)
+    busy = {s.source for s in rest | stretch.fixed if s.overlaps(first, stop)} | {source}
+    listed = (s for s in stretch.suspects if watch.target[s] != UNLISTED and s not in busy)
+    others = [other for other in listed if watch.memory[other] or watch.memory[source]]
+    offsets, plans = [_steady(stretch, other, first, stop, amplitude) for other in others], []
+    for index in np.argsort(-stretch.scores([rest | {one} for one in offsets]))[:_DELAYED]:
+        fitted = fit_edges(stretch, rest | {offsets[index]}, offsets[index])
+        plans.append(fit_edges(stretch, *fitted)[0])
+    return plans
 
 
 def _integrals(

@@ -6,6 +6,7 @@ the stretches that stand out. A nonlinear plant is thereby linearised ever neare
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 
@@ -143,23 +144,25 @@ class Search:
         neighbours = (
             e for e in events if e[0].source in involved and _within(e, span, _NEIGHBOURING)
         )
-        suspects = self._suspects(span, seed, involved)
+        rivals = self._rivals(span, seed)
+        suspects = self._suspects(span, seed, involved, rivals)
         old = Plan(
             segment for event in neighbours for segment in event if segment.source in suspects
         )
         spans = {span, *_spans(old)}
         first, stop = min(s.first for s in spans), max(s.stop for s in spans)
-        complete = len(self._rivals(span.source, seed)) <= settings.SUSPECTS or not (
-            seed or self.agenda.seeds
-        )
+        complete = len(rivals) <= settings.SUSPECTS or not (seed or self.agenda.seeds)
         amplitude = _PEAK * max([*map(self._size, old), seed.amplitude if seed else 0.0])
+        cell = self._cell(old, seed)
         reach = max(_REACH, (stop - first) // 2)
         while True:
             ahead = max(reach, self.watch.memory[span.source])
             scope = self._scope(span, suspects, old, first - reach, stop + ahead)
             may_widen = reach < max(_WIDEST_REACH, 2 * (stop - first))
             stretch = self._stretch(
-                scope._replace(may_widen=may_widen, complete=complete, amplitude=amplitude)
+                scope._replace(
+                    may_widen=may_widen, complete=complete, amplitude=amplitude, cell=cell
+                )
             )
             try:
                 new = planted(stretch, old, seed) if seed else old
@@ -195,20 +198,32 @@ class Search:
         signal = self.found.signals[segment.first : segment.stop, segment.source]
         return float(np.abs(signal).max() / self.watch.null.sigma[segment.source])
 
-    def _rivals(self, source: int, seed: Seed | None) -> list[int]:
-        """Those related, less switches far too weak. A slow source cannot copy a quick one."""
-        memory, least = self.watch.memory, seed.amplitude / _GROWTH if seed else 0.0
-        related = (s for s in self.watch.related(source) if self.watch.largest[s] >= least)
-        return [other for other in related if memory[source] or not memory[other]]
+    def _cell(self, segments: Iterable[Segment], seed: Seed | None = None) -> int:
+        cells = [self.watch.cell(s.source, self._size(s), s.rows) for s in segments]
+        if seed:
+            cells.append(self.watch.cell(seed.source, seed.amplitude, seed.stop - seed.first))
+        return min(cells, default=1)
 
-    def _suspects(self, span: Span, seed: Seed | None, involved: set[int]) -> list[int]:
+    def _rivals(self, span: Span, seed: Seed | None) -> list[int]:
+        """Those related, less switches far too weak. Among many, their tests must come near."""
+        watch = self.watch
+        least = seed.amplitude / _GROWTH if seed and not watch.memory[span.source] else 0.0
+        rivals = [other for other in watch.related(span.source) if watch.largest[other] >= least]
+        if not watch.is_wide:
+            return rivals
+        own, *tests = self.passes.tests([span.source, *rivals], span, unexplained=seed is None)
+        return list(compress(rivals, np.greater_equal(tests, COMPARABLE * own)))
+
+    def _suspects(
+        self, span: Span, seed: Seed | None, involved: set[int], rivals: list[int]
+    ) -> list[int]:
         """Those `involved`, and then in turn the most alike and those with the largest tests."""
-        others = self._rivals(span.source, seed)
-        if len(others) > settings.SUSPECTS:
-            by_test = self.passes.ranked(others, span, unexplained=seed is None)
-            others = [source for pair in zip(by_test, others, strict=True) for source in pair]
+        if len(rivals) > settings.SUSPECTS:
+            tests = self.passes.tests(rivals, span, unexplained=seed is None)
+            by_test = [rivals[index] for index in np.argsort(-tests, kind="stable")]
+            rivals = [source for pair in zip(by_test, rivals, strict=True) for source in pair]
         seeded = [other.source for other in seed.others] if seed else []
-        ranked = dict.fromkeys([span.source, *sorted(involved), *seeded, *others])
+        ranked = dict.fromkeys([span.source, *sorted(involved), *seeded, *rivals])
         return list(ranked)[: settings.SUSPECTS]
 
     def _scope(self, span: Span, suspects: list[int], old: Plan, first: int, stop: int) -> Scope:
@@ -233,6 +248,8 @@ class Search:
         ((source, first, stop),) = _spans(event)
         others = (s for s in stretch.fixed if s.source in stretch.suspects and s.model.hostile)
         if any(segment.overlaps(first - 1, stop + 1) for segment in others):
+            return False
+        if stretch.cell > self._cell(event):
             return False
         known = np.mean(self.passes.nominal.signals[first:stop, source] != 0)
         if known > _ALIKE_ROWS or not any(segment.model.hostile for segment in event):

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence, Set
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from nisme_jax.kalman.scan import Scan, Windows, threshold
 from nisme_jax.persistent.watch import Watch
@@ -16,9 +15,9 @@ _CHAINED, COMPARABLE = 16, 0.25
 """Seeds within 16 rows of each other form a chain. Those with a quarter of its best test count."""
 _FAINT, _ECHO_ROWS = 0.1, 512
 """A seed waits if it has under a tenth of a test within 512 rows, whose edges it could borrow."""
-_LEAST_LIKENESS, _ECHO_MARGIN = 0.07, 2.0
-"""It also waits if an unrelated source could echo half as strongly, since that one's window may
-hold only half of its signal. Less likeness than this cannot be measured."""
+_ECHO_NATS = 10.0
+"""It also waits if its suspects could copy this much of a stronger, unrelated seed within those
+rows. That is about what a segment costs, so a look would blame them for the echo."""
 _OVERSIZED = 4.0
 """A switch has no seed that is this many times its whole effect. That is another source's echo."""
 _OTHERS = 2
@@ -120,25 +119,21 @@ def without_echoes(watch: Watch, seeds: Sequence[Seed]) -> list[Seed]:
                 keys[index] = first[chain[0]], not led, first[index] * led, -nats[index]
 
     causes = [np.resize([s.source for s in (seed, *seed.others)], 1 + _OTHERS) for seed in seeds]
-
-    def faint(index: int) -> bool:
-        apart = np.maximum(first - stop[index], first[index] - stop)
-        related = np.isin(source, watch.related(source[index]))
-        shares = _echo_shares(watch, source[index], causes).max(1) * (~related & (apart < _CHAINED))
-        near = _FAINT * nats[related & (apart < _ECHO_ROWS)].max()
-        return bool(nats[index] < max(near, np.bincount(source, shares * nats).max()))
-
-    return [seeds[index] for index in sorted(keys, key=keys.__getitem__) if not faint(index)]
+    waits = np.zeros(len(seeds), bool)
+    for index in sorted(keys, key=lambda index: -nats[index]):
+        near = np.maximum(first - stop[index], first[index] - stop) < _ECHO_ROWS
+        suspects = watch.related(source[index])
+        related, stronger = np.isin(source, suspects), near & (nats > nats[index])
+        echoes = nats * watch.null.coherence[suspects].max(0).take(causes).max(1)
+        disturbed = np.where(related, waits & watch.is_wide, echoes > _ECHO_NATS)[stronger].any()
+        waits[index] = disturbed or nats[index] < _FAINT * nats[near & related].max()
+    return [seeds[index] for index in sorted(keys, key=keys.__getitem__) if not waits[index]]
 
 
 def may_echo(watch: Watch, seed: Seed, causes: Set[int], nats: float) -> bool:
-    """Whether signals on `causes` that gain `nats` could have made `seed`, if they were near."""
-    echo = nats * _echo_shares(watch, seed.source, list(causes)).max()
-    return seed.nats < echo or not causes.isdisjoint(watch.related(seed.source))
-
-
-def _echo_shares(watch: Watch, source: int, causes: ArrayLike) -> np.ndarray:
-    return _ECHO_MARGIN * watch.null.likeness[source].take(causes).clip(_LEAST_LIKENESS) ** 2
+    """Whether signals on `causes` that gain `nats` could disturb `seed`, if they were near."""
+    echo = nats * watch.null.coherence[seed.source, list(causes)].max()
+    return echo > _ECHO_NATS or not causes.isdisjoint(watch.related(seed.source))
 
 
 def _of_halves(windows: Windows, halves: Windows, gains: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from nisme_jax.kalman.smoother import Smoothed
 from nisme_jax.persistent import settings
 from nisme_jax.persistent.attacks import Plan, Segment
 from nisme_jax.persistent.bank import Bank, Placed, placed
+from nisme_jax.persistent.coarse import CoarseBank, lifted
 from nisme_jax.persistent.lanes import Rows
 from nisme_jax.persistent.reduction import reduce
 from nisme_jax.persistent.watch import Watch
@@ -37,6 +38,7 @@ class Scope(NamedTuple):
         complete: whatever else is wrong on `rows` has its source among `suspects`. If not, the
             nearest suspect would be blamed for it, so only a seed may add a source.
         amplitude: in σ, a bound on the signals, if one is known.
+        cell: the rows to take as one, where gains are held.
     """
 
     suspects: list[int]
@@ -46,6 +48,7 @@ class Scope(NamedTuple):
     may_widen: bool = False
     complete: bool = False
     amplitude: float = math.inf
+    cell: int = 1
 
 
 class Signals(NamedTuple):
@@ -73,7 +76,8 @@ class Stretch:
         known: Float[np.ndarray, "rows suspects"],
     ) -> None:
         self.watch, self.total = watch, nominal.total
-        self.suspects, self.rows, fixed, inflation, self.may_widen, self.complete, size = scope
+        self.suspects, self.rows, fixed, inflation, self.may_widen, self.complete, size, _ = scope
+        self.cell = scope.cell if nominal.is_held(self.rows) else 1
         self.fixed = Plan(s for s in fixed if s.overlaps(self.rows.start - 1, self.rows.stop + 1))
 
         # The columns are padded to one width, so that the bank is compiled once.
@@ -95,6 +99,8 @@ class Stretch:
         drift = -(G @ self._put_back[:, :, None])[:, :, 0]
         span = np.diff(trace.time, append=trace.time[-1]) / watch.period
         self._system = Rows(F, G, C, H, white, drift, command, span)
+        if self.cell > 1:
+            self._system = lifted(self._system, self.cell)
         self._inflate(inflation)
 
     def at_most(self, inflation: float) -> "Stretch":
@@ -178,7 +184,8 @@ class Stretch:
     def _inflate(self, inflation: float) -> None:
         system, root = self._system, np.sqrt(inflation)
         system = system._replace(C=system.C / root, H=system.H / root, white=system.white / root)
-        self.bank, self._inflation = Bank(system, self.suspects, self.rows), inflation
+        given, self._inflation = (system, self.suspects, self.rows), inflation
+        self.bank = CoarseBank(*given, self.cell) if self.cell > 1 else Bank(*given)
         self._scores: dict[Plan, float] = {}
         self._amplitudes: dict[tuple[int, int, int, str], float] = {}
         self.fitted_edges: dict[tuple[Plan, tuple], int] = {}

@@ -17,6 +17,8 @@ from nisme_jax.persistent.attacks import CHANNEL_MODELS, LARGEST, SWITCH_MODELS,
 UNLISTED = -1
 _FADING = 0.05
 """A steady signal fades if its late rows add less than this share of the χ² of its best rows."""
+_CELLS, _FEWEST_CELLS, _ROUNDING_CHI2 = (4, 16), 8, 2.0
+"""An edge may be rounded while that costs a χ² of 2, which is within its own uncertainty."""
 
 
 class Watch(NamedTuple):
@@ -68,6 +70,18 @@ class Watch(NamedTuple):
         amplitude = float(np.clip(amplitude, 0.5, LARGEST))
         size = min(max(self.typical[source], 2 * amplitude), LARGEST)
         return Scale(amplitude, size, rows, self.rate[source], self.sources[source].kind, self.errs)
+
+    def cell(self, source: int, amplitude: float, rows: int) -> int:
+        """How many rows may be taken as one, for a signal of `amplitude` σ on `rows`.
+
+        An edge is then off by a quarter of a cell on average.
+        """
+        rho, rows, fitting = self.null.rho[:, source], max(rows, self.memory[source]), [1]
+        for cell in (cell for cell in _CELLS if self.is_wide and rows >= _FEWEST_CELLS * cell):
+            off = cell // 4
+            chi2 = amplitude**2 * off * rho[off.bit_length() - 1] / rho.max()
+            fitting += [cell] * bool(chi2 <= _ROUNDING_CHI2)
+        return max(fitting)
 
     def related(self, source: int) -> list[int]:
         """The sources to judge together with `source`, itself first and then the most alike."""

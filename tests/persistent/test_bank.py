@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from nisme_jax.persistent.attacks import OFFSET, Segment, Spread
 from nisme_jax.persistent.bank import BLOCK, LANES, SLOTS, Bank, Placed, placed
+from nisme_jax.persistent.coarse import CoarseBank, lifted
 from nisme_jax.persistent.lanes import Rows
 
 ROWS, SUSPECTS, RANK = range(50, 330), [7, 3], 2
@@ -177,3 +178,30 @@ def test_the_posterior_is_the_dense_one(plan):
         spread = (own.reshape(-1, len(mean)) @ covariance).reshape(own.shape)
         assert_allclose(found.mean, own @ mean, atol=1e-7)
         assert_allclose(found.covariance, spread @ own.mT, atol=1e-7)
+
+
+def test_cells_of_rows_give_the_likelihood_of_the_cells_sums():
+    """With a shared edge between two borders, and a last cell that is not full."""
+    cell, sensing = 16, responses()[1].reshape(COUNT, 2, -1)
+    coarse = CoarseBank(lifted(system(), cell), SUSPECTS, ROWS, cell)
+    sums = (np.arange(COUNT) // cell == np.arange(-(-COUNT // cell))[:, None]) / cell**0.5
+    shown = np.einsum("ck,kms->cms", sums, sensing).reshape(2 * len(sums), -1)
+
+    def dense(segments):
+        mean, covariance = prior(segments)
+        error = (sums @ system().white).ravel() - shown @ mean
+        S = shown @ covariance @ shown.T + np.eye(len(shown))
+        return -(error @ np.linalg.solve(S, error) + np.linalg.slogdet(S)[1]) / 2
+
+    def plan(edge):
+        return [segment(7, 82, edge, "offset"), segment(7, edge, 330, "mean")]
+
+    found = coarse.log_likelihoods([placed(plan(165)), []])
+    assert_allclose(found[0] - found[1], dense(plan(162)) - dense([]))
+    before, after = ([Placed(segment(7, 82, stop, "offset"), 0, 82)] for stop in (211, 130))
+    profile = coarse.spliced(before, after, range(130, 211))[::cell]
+    wanted = [dense([segment(7, 82, stop, "offset")]) for stop in range(130, 211, cell)]
+    assert_allclose(profile - found[1], np.array(wanted) - dense([]))
+    levels = coarse.posterior(placed(plan(165)), ROWS).mean[:, RANK]
+    assert_allclose(levels[165 - ROWS.start :], 1)
+    assert_allclose(levels[82 - ROWS.start : 165 - ROWS.start], levels[100])

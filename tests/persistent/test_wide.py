@@ -8,6 +8,7 @@ from benchmarks.grids import networks
 from benchmarks.grids.scores import score
 from benchmarks.grids.simulator import Attack, Swing
 from nisme_jax.io.traces.read import trace_from_frame
+from nisme_jax.kalman.likeness import coherence
 from nisme_jax.kalman.nominal import Nominal
 from nisme_jax.kalman.scan import Scan, null_of
 from nisme_jax.kalman.smoother import smooth
@@ -78,6 +79,38 @@ def test_with_few_pmus_gains_are_held_and_the_tests_keep_their_variance():
     shown = np.flatnonzero(np.isfinite(null.sigma))
     assert np.quantile(null.rho[0, shown], 0.02) > 0.3 and null.rho.max() > 100
     assert max(windows.nats.max() for windows in Scan(null, found, shown)) < 17
+
+
+def test_coherence_is_the_share_of_a_step_that_any_signal_on_another_source_can_copy():
+    """The other way: least squares over that source's responses to an impulse on every row."""
+    nominal = Nominal(PROBLEM, trace_from_frame(Swing(GRID).run(ROWS, [], 0), PROBLEM.model)).run()
+    F, G, C, H = (table[0] for table in nominal.block(nominal.indices(350, 351)[0]).gains[:4])
+    impulses = [H]
+    for _ in range(299):
+        impulses, G = [*impulses, C @ G], F @ G
+    impulses, keys = np.array(impulses), [source.key for source in nominal.sources]
+
+    def responses(key):
+        own = np.pad(impulses[:, :, keys.index(key)], ((300, 0), (0, 0)))
+        return np.array([own[300 - row : 600 - row].ravel() for row in range(300)]).T
+
+    def copied(key):
+        copy = responses(key) @ np.linalg.lstsq(responses(key), step)[0]
+        return copy @ copy / (step @ step)
+
+    step = responses("input.PM_15")[:, 30:230].sum(1)
+    found = dict(zip(keys, coherence(nominal)[:, keys.index("input.PM_15")], strict=True))
+    for key in ("sensor.f_15", "switch.line_12_15", "sensor.f_9"):
+        assert found[key] == pytest.approx(copied(key), abs=0.1), key
+    # An angle copies the lowest frequencies, so it does better with more rows than these.
+    assert found["sensor.theta_15"] > copied("sensor.theta_15") > 0.05
+
+
+def test_an_angles_offset_is_not_blamed_for_a_far_stronger_attack_at_its_bus():
+    """Their scores hardly correlate, but a curve on the angle can copy the generator's signal."""
+    attacks = [steady("theta_15", 100, 600, 0.002), steady("PM_15", 300, 430, 4.0)]
+    found = judged(GRID, attacks)[1]
+    assert (found.named, found.false, found.anomalies) == (2, 0, 0) and found.exact > 0.99
 
 
 def test_a_line_whose_flow_swings_is_scored_by_its_flow_on_each_row():
