@@ -123,9 +123,11 @@ def without_echoes(watch: Watch, seeds: Sequence[Seed]) -> list[Seed]:
     for index in sorted(keys, key=lambda index: -nats[index]):
         near = np.maximum(first - stop[index], first[index] - stop) < _ECHO_ROWS
         suspects = watch.related(source[index])
-        related, stronger = np.isin(source, suspects), near & (nats > nats[index])
+        related, stronger = np.isin(source, suspects), nats > nats[index]
         echoes = nats * watch.null.coherence[suspects].max(0).take(causes).max(1)
-        disturbed = np.where(related, waits & watch.is_wide, echoes > _ECHO_NATS)[stronger].any()
+        reached = near | watch.fading[suspects].any()  # its other edge may be anywhere
+        blocking = np.where(related, waits & near & watch.is_wide, reached & (echoes > _ECHO_NATS))
+        disturbed = blocking[stronger].any()
         waits[index] = disturbed or nats[index] < _FAINT * nats[near & related].max()
     return [seeds[index] for index in sorted(keys, key=keys.__getitem__) if not waits[index]]
 

@@ -17,8 +17,8 @@ from nisme_jax.persistent.attacks import CHANNEL_MODELS, LARGEST, SWITCH_MODELS,
 UNLISTED = -1
 _FADING = 0.05
 """A steady signal fades if its late rows add less than this share of the χ² of its best rows."""
-_CELLS, _FEWEST_CELLS, _ROUNDING_CHI2 = (4, 16), 8, 2.0
-"""An edge may be rounded while that costs a χ² of 2, which is within its own uncertainty."""
+_CELLS, _FEWEST_CELLS, _ROUNDING_CHI2 = (4, 16), 8, 1.0
+"""An edge may be rounded while that costs a χ² of 1, which is within its own uncertainty."""
 
 
 class Watch(NamedTuple):
