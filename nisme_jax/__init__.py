@@ -25,6 +25,7 @@ _HOMES = {
     "estimate": "estimate",
     "Result": "estimate",
     "tune": "tune",
+    "learn": "learn",
     "TuneSettings": "tuning.settings",
     "load_config": "io.config",
     "open_trace": "io.traces",

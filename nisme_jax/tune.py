@@ -69,6 +69,11 @@ def tune(
     report = progress or (lambda stage, done, total: None)
     with arithmetic():
         traces = as_traces(problem, traces)
+        if problem.mismatch.learnt:
+            raise InputError(
+                "this model was learnt, with its noise and its limits, so it cannot be tuned. Run "
+                "`nisme learn` again, on all the clean recordings."
+            )
         problem = replace(problem, mismatch=Mismatch())
         free, small = Free(problem, settings, traces), len(problem.model.states) <= MOST_STATES
         other: Objective | None = None

@@ -7,7 +7,7 @@ PACKAGE = Path(__file__).parents[1] / "nisme_jax"
 LAYERS = [
     *("errors", "backend", "model", "io.traces", "kalman", "results", "bank", "analysis"),
     *("scenario", "simulate", "online", "tuning", "losses", "tune", "persistent", "estimate"),
-    *("plants", "io", "report", "runs", "cli", "__main__"),
+    *("learning", "learn", "plants", "io", "report", "runs", "cli", "__main__"),
 ]
 
 

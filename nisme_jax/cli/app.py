@@ -16,7 +16,7 @@ from nisme_jax.errors import InputError
 
 app = typer.Typer(
     help="Find sensor, actuator and switching attacks in recordings of a plant.",
-    epilog="Start with `nisme demo`, or with `nisme init` for a plant of your own.",
+    epilog="Start with `nisme demo`, `nisme init` if you have equations, or `nisme learn`.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -129,6 +129,27 @@ def tune(
 ) -> None:
     """Fit the noise, and chosen parameters, to recordings."""
     _run("tune", config, overrides or [], traces, output, truth or [])
+
+
+@app.command()
+def learn(
+    traces: Annotated[
+        list[Path], typer.Argument(metavar="CLEAN", help="Clean recordings.", readable=False)
+    ],
+    output: Annotated[
+        Path, _output("CONFIG.toml", "The config to write; its arrays go beside it.")
+    ],
+    inputs: Annotated[
+        list[str] | None,
+        typer.Option(metavar="PATTERN", help="Columns that drive the plant. Repeatable."),
+    ] = None,
+    ignore: Annotated[
+        list[str] | None, typer.Option(metavar="PATTERN", help="Columns to leave out. Repeatable.")
+    ] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Learn a model from clean recordings, with no equations."""
+    _run("learn", traces, output, inputs or [], ignore or [], overrides or [])
 
 
 @app.command()

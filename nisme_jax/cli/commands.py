@@ -125,6 +125,32 @@ def tune(
     print(f"{tuned.to_text().rstrip()}\n\nWrote {printable(str(output))}.")
 
 
+def learn(
+    traces: Sequence[Path],
+    output: Path,
+    inputs: Sequence[str],
+    ignore: Sequence[str],
+    overrides: Sequence[str],
+) -> None:
+    from nisme_jax.io.learnt import arrays_path, format_from, write_learnt
+    from nisme_jax.learn import learn as fit
+
+    traces = _expand(traces)
+    if output.suffix.lower() != ".toml":
+        raise InputError(f"-o {output}: this is the config to write. End its name with .toml.")
+    check_outputs([output, arrays_path(output)], traces)
+    with located("--set"):
+        format = format_from(overrides)
+    with progress() as advance:
+        learnt = fit(traces, inputs, ignore, format=format, progress=advance)
+    write_learnt(learnt.problem, overrides, output)
+    for note in learnt.notes:
+        say(f"Warning: {note}")
+    print(learnt.to_text())
+    print(printable(f"Wrote {output} and {arrays_path(output)}. Next:"))
+    print(printable("  nisme " + shlex.join(["estimate", str(output), "TRACE", "-o", "results"])))
+
+
 def estimate(
     path: Path,
     overrides: Sequence[str],

@@ -9,7 +9,6 @@ from nisme_jax.results.verdict import Anomaly, Event, Summary
 
 MAX_LINES, MAX_NAMES = 12, 6
 BATCH_HEADER = ("events", "attacked", "anomalies")
-_TIMES = ("start (s)", "end (s)")
 
 
 def print_verdict(summary: Summary, *, searched: bool) -> None:
@@ -60,7 +59,7 @@ def _print_events(summary: Summary) -> None:
         ]
         for event in words.longest(summary.events, MAX_LINES)
     ]
-    print_table(["attacked", *_TIMES, "size", "probability", "verdict"], rows)
+    print_table(["attacked", *_time_header(summary.events), "size", "probability", "verdict"], rows)
     _print_rest(len(summary.events), "events", "events.csv")
 
 
@@ -75,7 +74,7 @@ def _print_anomalies(anomalies: Sequence[Anomaly], apart: bool) -> None:
 def _print_below_min_size(events: Sequence[Event]) -> None:
     print(f"\n{words.BELOW_MIN_SIZE}:")
     rows = [[e.name, *_times(e), number(e.size)] for e in words.longest(events, MAX_LINES)]
-    print_table(["where", *_TIMES, "size"], rows)
+    print_table(["where", *_time_header(events), "size"], rows)
     _print_rest(len(events), "such stretches", "summary.json")
 
 
@@ -84,8 +83,12 @@ def _print_rest(total: int, what: str, file: str) -> None:
         print(f"These are the longest of {total:,} {what}; {file} has them all.")
 
 
-def _times(event: Event) -> tuple[str, str]:
-    return seconds(event.start), seconds(event.end)
+def _time_header(events: Sequence[Event]) -> tuple[str, str]:
+    return ("start", "end") if events[0].dates else ("start (s)", "end (s)")
+
+
+def _times(event: Event) -> tuple[str, ...]:
+    return event.dates or (seconds(event.start), seconds(event.end))
 
 
 def _few(names: list[str]) -> str:

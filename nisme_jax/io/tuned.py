@@ -87,20 +87,25 @@ def write_tuned(config: Config, tuned: "Tuned", path: str | os.PathLike[str]) ->
 
 
 def _mismatch_text(problem: Problem) -> str:
-    """The tables under their comment, with a line for each name; nothing for an exact model."""
+    """The tables under their comment; nothing for an exact model."""
+    text = tables_text(mismatch_tables(problem.mismatch, problem.model.outputs))
+    return "\n" + _MISMATCH_COMMENT + text if text else ""
+
+
+def tables_text(tables: Mapping[str, Mapping[str, Any]]) -> str:
+    """Tables of numbers under their headers, with a line for each name."""
 
     def entry(value: Any) -> Any:
         if not isinstance(value, Mapping):
-            return _item(_rounded(np.asarray(value)))
+            return value if isinstance(value, bool | str) else as_item(_rounded(np.asarray(value)))
         inline = tomlkit.inline_table()
         inline.update({key: entry(number) for key, number in value.items()})
         return inline
 
-    blocks = [
+    return "\n".join(
         f"[{header}]\n" + tomlkit.dumps({name: entry(value) for name, value in table.items()})
-        for header, table in mismatch_tables(problem.mismatch, problem.model.outputs).items()
-    ]
-    return "\n" + _MISMATCH_COMMENT + "\n".join(blocks) if blocks else ""
+        for header, table in tables.items()
+    )
 
 
 def _rounded(value: np.ndarray) -> Any:
@@ -133,7 +138,7 @@ def _update(item: Any, old: Any, new: Any) -> None:
         if known and _alike(item[key], value):
             _update(item[key], old[key], value)
         else:
-            item[key] = _item(value)
+            item[key] = as_item(value)
 
 
 def _alike(item: Any, value: Any) -> bool:
@@ -142,7 +147,7 @@ def _alike(item: Any, value: Any) -> bool:
     return isinstance(item, MutableMapping) and isinstance(value, Mapping)
 
 
-def _item(value: Any) -> Any:
+def as_item(value: Any) -> Any:
     """A long list, or a matrix, on several lines."""
     if not isinstance(value, list) or len(str(value)) <= _LINE or isinstance(value[0], Mapping):
         return value

@@ -29,7 +29,7 @@ _FREQUENCIES = 2.0 / 5.0 ** np.arange(5)
 
 def long_likeness(nominal: Nominal, smoothed: Smoothed) -> Float[np.ndarray, "sources sources"]:
     """The largest correlation over `_WINDOWS`, in the middle of the recording."""
-    index, (power, bias, C, H) = _middle(nominal)
+    index, (power, bias, C, H) = middle_gains(nominal)
     N = smoothed.observability[index]
     J, rows, found = H.T @ H, 1, np.zeros((H.shape[1],) * 2)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -47,7 +47,7 @@ def long_likeness(nominal: Nominal, smoothed: Smoothed) -> Float[np.ndarray, "so
 
 def coherence(nominal: Nominal) -> Float[np.ndarray, "sources sources"]:
     """The share of the χ² of a step on the column's source that the row's source can copy."""
-    F, G, C, H = _middle(nominal)[1]
+    F, G, C, H = middle_gains(nominal)[1]
     sensed = C.any(1) | H.any(1)
     copied, whole = np.zeros((H.shape[1],) * 2, np.float32), np.zeros(H.shape[1])
     for frequency in _FREQUENCIES:
@@ -63,7 +63,7 @@ def coherence(nominal: Nominal) -> Float[np.ndarray, "sources sources"]:
     return copied
 
 
-def _middle(nominal: Nominal) -> tuple[int, list[np.ndarray]]:
+def middle_gains(nominal: Nominal) -> tuple[int, list[np.ndarray]]:
     """The block in the middle, and F, G, C and H on its row with the most sensors."""
     index = nominal.indices(nominal.total // 2, nominal.total // 2 + 1)[0]
     gains = nominal.block(index).gains

@@ -46,6 +46,7 @@ class Nominal:
 
     Attributes:
         innovation: y − ŷ on each row, with its `chi2`, `dof` and `log_det`.
+        white: the same whitened, ν; 0 for a missing sample.
         undefined: the rows on which the model was NaN or infinite at the estimate.
     """
 
@@ -78,7 +79,8 @@ class Nominal:
         self._held_blocks: dict[int, Block] = {}
         self._starts, self._bytes = [self._first_start()], 0
         self.chi2, self.dof, self.log_det = np.zeros((3, self.total))
-        self.innovation, self.undefined = np.zeros((self.total, m)), np.zeros(self.total, bool)
+        self.innovation, self.white = np.zeros((2, self.total, m))
+        self.undefined = np.zeros(self.total, bool)
 
     def run(self, stop: int | None = None) -> "Nominal":
         """Filter the rows before `stop`, by default all. Raises `InputError` on a lost filter."""
@@ -145,7 +147,8 @@ class Nominal:
             here = slice(start.first, min(after.first, self.total))
             real, steps = here.stop - here.start, block.steps
             self.chi2[here] = (steps.white[:real] ** 2).sum(1)
-            self.dof[here] = (~self._given.missing(here.start, here.stop)).sum(1)
+            present = ~self._given.missing(here.start, here.stop)
+            self.dof[here], self.white[here] = present.sum(1), steps.white[:real] * present
             self.log_det[here] = block.gains.log_det[:real]
             self.innovation[here] = steps.innovation[:real]
             self.undefined[here] = steps.undefined[:real]

@@ -91,8 +91,8 @@ class Dispersion(NamedTuple):
     largest: Float[np.ndarray, "levels sources"]
 
 
-def null_of(nominal: Nominal, smoothed: Smoothed) -> Null:
-    """Measure `Null` on the recording's first rows."""
+def null_of(nominal: Nominal, smoothed: Smoothed, likeness: bool = True) -> Null:
+    """Measure `Null` on the recording's first rows; many sources' `likeness` only if asked."""
     rows = np.clip(_SIMULATED_WORK / (nominal.size * len(nominal.sources)), *_SIMULATED_ROWS)
     mean_weight = smoothed.information.mean(0)
     scale = np.sqrt(np.where(mean_weight > 0, mean_weight, 1))
@@ -113,18 +113,18 @@ def null_of(nominal: Nominal, smoothed: Smoothed) -> Null:
         growth = (rho[-1] / rho[-3]) ** 0.5 if len(rho) > 2 else np.ones(len(scale))
         rho.append(rho[-1] * np.select([growth < 0.6, growth > 1.6], [0.5, 2], 1))
     copied = np.ones_like(correlations[0])
-    if len(scale) > MANY_SOURCES:
+    if likeness and len(scale) > MANY_SOURCES:
         correlations.append(long_likeness(nominal, smoothed))
         copied = coherence(nominal)
     # Slow sources leave few independent samples, and so correlate by chance.
-    likeness = np.minimum(reduce(np.maximum, correlations), np.maximum(copied, copied.T) ** 0.5)
+    alike = np.minimum(reduce(np.maximum, correlations), np.maximum(copied, copied.T) ** 0.5)
     best = np.max(rho, 0) * mean_weight
     return Null(
         rho=np.maximum(rho, 1e-12),
         kappa=kappa,
         spacing=np.array([_spacing(column) for column in weights.T]),
         sigma=_ratio(1.0, np.sqrt(best), np.inf),
-        likeness=likeness,
+        likeness=alike,
         coherence=copied,
         twins=correlations[0] > 1 - 1e-5,
     )

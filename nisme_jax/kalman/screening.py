@@ -33,7 +33,8 @@ def screened(nominal: Nominal, smoothed: Smoothed) -> tuple[Nominal, Smoothed]:
     """The same pass without its outliers and, if the model is known to err, with its volatility."""
     outputs = nominal.ignored.shape[1]
     lone = outliers(smoothed, outputs) & (nominal.signals[:, :outputs] == 0)
-    varies = bool(nominal.problem.mismatch) and not nominal.is_large
+    mismatch = nominal.problem.mismatch  # to a learnt model, stronger noise is a finding
+    varies = bool(mismatch) and not (nominal.is_large or mismatch.learnt)
     factors = volatility(smoothed, outputs, nominal.volatility) if varies else nominal.volatility
     if not lone.any() and np.abs(np.log(factors / nominal.volatility)).max() < np.log(_CHANGED):
         return nominal, smoothed

@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nisme_jax.errors import InputError, suggest
+from nisme_jax.model.learnt import Learnt
 from nisme_jax.model.plant import Model
 
 KINDS = ("colour", "bias", "disturbance", "shared")
@@ -66,13 +67,17 @@ class Limits:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Mismatch:
-    """All that `tune` learnt about a model's errors. It is empty for an exact model."""
+    """All that `tune` learnt about a model's errors. It is empty for an exact model.
+
+    `learnt` is given only for a model that `learn` made.
+    """
 
     states: tuple[ErrorState, ...] = ()
     limits: Limits = field(default=Limits(), metadata={"static": True})
+    learnt: Learnt | None = field(default=None, metadata={"static": True})
 
     def __bool__(self) -> bool:
-        return bool(self.states or self.limits.inflation)
+        return bool(self.states or self.limits.inflation or self.learnt)
 
 
 class ErrorModel(NamedTuple):

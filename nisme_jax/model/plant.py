@@ -31,6 +31,7 @@ class Model:
             length, and no noise is added to its result (the paper's J).
         measurement_noises: the same for `measurement` (the paper's E).
         optional_outputs: a trace may lack the columns of some outputs, which then have no samples.
+        uneven_rows: a discrete model takes one step a row, however far apart their times are.
     """
 
     dynamics: Callable[..., Any]
@@ -46,6 +47,7 @@ class Model:
     process_noises: int = 0
     measurement_noises: int = 0
     optional_outputs: bool = False
+    uneven_rows: bool = False
 
     def __post_init__(self) -> None:
         for key in _NAME_LISTS:
@@ -65,15 +67,32 @@ class Model:
                 )
 
     @classmethod
-    def linear(cls, *, A: Any, C: Any, B: Any = None, D: Any = None, **rest: Any) -> "Model":
-        """The plant `A x + B u` with outputs `C x + D u`; `rest` are the other attributes."""
+    def linear(
+        cls,
+        *,
+        A: Any,
+        C: Any,
+        B: Any = None,
+        D: Any = None,
+        constant: Any = None,
+        output_constant: Any = None,
+        **rest: Any,
+    ) -> "Model":
+        """The plant `A x + B u + constant` with outputs `C x + D u + output_constant`.
+
+        `rest` are the other attributes.
+        """
         n, m, k = (len(rest.get(key, ())) for key in ("states", "outputs", "inputs"))
-        layout = {
+        layout: dict[str, tuple[Any, tuple[int, ...], str]] = {
             "A": (A, (n, n), "states by states"),
             "B": (B, (n, k), "states by inputs"),
             "C": (C, (m, n), "outputs by states"),
             "D": (D, (m, k), "outputs by inputs"),
         }
+        if constant is not None:
+            layout["constant"] = constant, (n,), "one for each state"
+        if output_constant is not None:
+            layout["output_constant"] = output_constant, (m,), "one for each output"
         params = {}
         for key, (given, shape, meaning) in layout.items():
             matrix = np.zeros(shape) if given is None else as_floats(f"model.{key}", given)
@@ -171,8 +190,8 @@ def _names(key: str, given: Sequence[str]) -> tuple[str, ...]:
 
 
 def _linear_dynamics(x: Array, u: Array, switches: Array, t: Array, params: Any) -> Array:
-    return params["A"] @ x + params["B"] @ u
+    return params["A"] @ x + params["B"] @ u + params.get("constant", 0)
 
 
 def _linear_output(x: Array, u: Array, switches: Array, t: Array, params: Any) -> Array:
-    return params["C"] @ x + params["D"] @ u
+    return params["C"] @ x + params["D"] @ u + params.get("output_constant", 0)

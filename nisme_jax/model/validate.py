@@ -38,7 +38,8 @@ def validate(problem: Problem, recording: Recording) -> None:
 
 def cautions(problem: Problem, recording: Recording) -> list[str]:
     """Warnings about a `Trace` that can be run. The file readers have rules of their own."""
-    if problem.model.time != "discrete" or not isinstance(recording, Trace):
+    model = problem.model
+    if model.time != "discrete" or model.uneven_rows or not isinstance(recording, Trace):
         return []
     steps = np.diff(recording.time)
     if (longest := steps.max()) < 1.5 * (usual := np.median(steps)):

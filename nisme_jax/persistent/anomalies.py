@@ -3,13 +3,18 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 from scipy import ndimage
 
-from nisme_jax.kalman.scan import Scan, Windows, threshold
+from nisme_jax.kalman.misfit import WINDOW, averaged
+from nisme_jax.kalman.scan import Scan, Windows, standardised, threshold
+from nisme_jax.model.learnt import Learnt
 from nisme_jax.model.trace import runs_of
+from nisme_jax.persistent import settings
+from nisme_jax.persistent.learnt import alarms
 from nisme_jax.persistent.passes import Span
 from nisme_jax.persistent.search import Search
-from nisme_jax.persistent.seeds import Seed, find_seeds, without_echoes
+from nisme_jax.persistent.seeds import COMPARABLE, Seed, find_seeds, without_echoes
 
 _LEFT_OVER = 4.0
 """A test that nothing explains counts if it, and the excess χ², reach this many thresholds.
@@ -18,6 +23,8 @@ _LASTING_ROWS = 64
 """Set on the ALFA flights, whose gusts and throttle changes pass in fewer rows."""
 _VIOLENT = 25.0
 """A rise in every sensor's noise counts from this factor in variance: five times in size."""
+_SUSPECT_SIGMAS, _MOST_SUSPECTS = 3.0, 5
+"""In ranking suspects, a residual beyond 3σ counts by its logarithm: lasting ones come first."""
 
 
 class Unnamed(NamedTuple):
@@ -48,6 +55,17 @@ def left_over(search: Search) -> Iterator[Unnamed]:
             yield Unnamed(int(first), int(stop), _suspects(search, seed), note)
 
 
+def leaves_misfit(search: Search, event: Span) -> bool:
+    """Whether, among many sources, one like the event's still fails its test where that shows."""
+    watch, least = search.watch, _LEFT_OVER * threshold(search.total, len(search.watch.scanned))
+    related = watch.related(event.source) if watch.is_wide else []
+    stop = event.stop + watch.memory[event.source]
+    left = (
+        s for s in search.passes.seeds if s.source in related and s.nats > least * search.margin
+    )
+    return any(seed.first < stop and event.first < seed.stop for seed in left)
+
+
 def lasting(search: Search) -> Iterator[Unnamed]:
     """Long offsets that exceed what clean data reached, yet were too weak to name a source.
 
@@ -66,6 +84,26 @@ def lasting(search: Search) -> Iterator[Unnamed]:
         if odds > 0:
             note = "The recording departs from the model for longer than is usual for it."
             yield Unnamed(steady.first, steady.stop, _suspects(search, seed), note)
+
+
+def misfits(search: Search, learnt: Learnt) -> Iterator[Unnamed]:
+    """Where all columns together depart from a learnt model, with the events taken out.
+
+    The suspects are the sensors that agree least with all the other samples.
+    """
+    smoothed, outputs = search.passes.smoothed, search.problem.model.outputs
+    innocent = search.watch.inflation[WINDOW.bit_length() - 1, : len(outputs)]
+    for first, stop in alarms(search.passes.nominal, learnt):
+        there = slice(first, stop), slice(len(outputs))
+        z = standardised(smoothed.score[there], smoothed.information[there])
+        squares = np.maximum(z**2, averaged(z) ** 2) / (_SUSPECT_SIGMAS**2 * innocent)
+        blame = np.log1p(squares).sum(0) / np.count_nonzero(z, axis=0).clip(1)
+        ranked = np.argsort(-blame, kind="stable")[:_MOST_SUSPECTS]
+        suspects = tuple(outputs[i] for i in ranked if blame[i] >= COMPARABLE * blame.max())
+        note = "The columns do not behave together as they did in the clean recordings."
+        if stop - first >= settings.FILLS * search.total:
+            note += " This fills the recording, so those may only have been too few or too old."
+        yield Unnamed(first, stop, suspects, note)
 
 
 def violent_spells(search: Search) -> Iterator[Unnamed]:

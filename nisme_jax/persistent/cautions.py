@@ -6,6 +6,7 @@ from nisme_jax.errors import InputError
 from nisme_jax.model.names import listing
 from nisme_jax.model.noise import variances_of
 from nisme_jax.model.problem import Problem, target_names
+from nisme_jax.persistent.learnt import out_of_range
 from nisme_jax.persistent.saving import Attempt
 from nisme_jax.persistent.search import Search
 from nisme_jax.persistent.settings import CHANGE_NATS
@@ -30,6 +31,8 @@ def require_defined(search: Search) -> None:
 
 def notes_of(stated: Problem, search: Search, attempt: Attempt) -> list[str]:
     """`stated` is the problem before any refitting."""
+    if stated.mismatch.learnt:
+        return list(out_of_range(stated, search.recording))
     notes = []
     if attempt.widened:
         notes.append(

@@ -1,10 +1,11 @@
 """From a search's plan to events, anomalies and what fell below `min_size`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from nisme_jax.model.learnt import Learnt
 from nisme_jax.model.options import Options
 from nisme_jax.model.problem import Problem, target_names
 from nisme_jax.model.trace import runs_of
@@ -12,6 +13,7 @@ from nisme_jax.persistent import anomalies, freezes, settings
 from nisme_jax.persistent.anomalies import Unnamed
 from nisme_jax.persistent.attacks import Segment, events_of
 from nisme_jax.persistent.odds import Odds
+from nisme_jax.persistent.passes import Span
 from nisme_jax.persistent.search import Search
 from nisme_jax.persistent.watch import UNLISTED
 
@@ -67,6 +69,8 @@ def findings_of(search: Search, options: Options, refitted: bool) -> Findings:
         first, stop = hostile[0].first, hostile[-1].stop
         if refitted and (first == 0 or stop - first < settings.BRIEF_ROWS):
             odds = odds._replace(probability=min(odds.probability, settings.UNVOUCHED))
+        if anomalies.leaves_misfit(search, Span(event[0].source, first, stop)):
+            odds = odds._replace(probability=min(odds.probability, settings.CALIBRATION))
         if (anomaly := _unnamed(search, hostile, odds)) is None:
             _add_attack(found, search, hostile, odds)
         elif odds.anything >= settings.ANOMALOUS:
@@ -80,7 +84,12 @@ def findings_of(search: Search, options: Options, refitted: bool) -> Findings:
             found.notes.append(f"{spell.note[:-1]}, from time {time:.13g}, beside an event.")
         else:
             found.anomalies.append(spell)
-    unnamed = [*found.anomalies, *anomalies.left_over(search), *anomalies.lasting(search)]
+    if learnt := search.problem.mismatch.learnt:
+        found.attacks[:] = list(_doubted(found, search, learnt))
+        lasting = (a for a in found.anomalies if a.stop - a.first >= settings.BRIEF_ROWS)
+        unnamed = [*lasting, *anomalies.misfits(search, learnt)]
+    else:
+        unnamed = [*found.anomalies, *anomalies.left_over(search), *anomalies.lasting(search)]
     return found._replace(anomalies=anomalies.merged(unnamed))
 
 
@@ -147,6 +156,31 @@ def _add_freeze(found: Findings, search: Search, freeze: freezes.Freeze) -> None
         found.attacks.extend(attack.on(*rows) for rows in ends if rows[0] < rows[1])
     departure = freezes.departure(search.passes.nominal, search.passes.smoothed, freeze)
     found.attacks.append(Attack(target, first, stop, 1.0, (), *departure))
+
+
+def _doubted(found: Findings, search: Search, learnt: Learnt) -> Iterator[Attack]:
+    """A learnt model cannot rule out a real change of a kind that it never saw.
+
+    That is likeliest where it lasts, or on a column that no other vouches for. Such a column's
+    faint ends are left out, as its own drift.
+    """
+    for attack in found.attacks:
+        source = search.watch.target.tolist().index(attack.target)
+        name, most = search.watch.sources[source].name, 1.0
+        if attack.first == 0 or attack.stop == search.total:
+            most = settings.UNVOUCHED
+        if not learnt.column(name).checked:
+            least, most = (
+                settings.LEARNT_SIGMAS * search.watch.null.sigma[source],
+                settings.CALIBRATION,
+            )
+            if not len(rows := attack.first + np.flatnonzero(np.abs(attack.signal) >= least)):
+                continue
+            attack = attack.on(int(rows[0]), int(rows[-1]) + 1)
+            found.notes.append(
+                f"No other column vouches for {name}, so its event may be a real change."
+            )
+        yield attack._replace(probability=min(attack.probability, most))
 
 
 def _keep_within_limits(found: Findings, problem: Problem, options: Options) -> None:

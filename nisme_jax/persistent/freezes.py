@@ -18,6 +18,8 @@ from nisme_jax.model.trace import Recording, Row, read_rows
 
 _SHORTEST_FREEZE, _USUAL_REPEAT, _LONGER = 12, 0.95, 6
 """A frozen run has 12 samples or more, and is 6 times as long as 95% of the sensor's runs."""
+_LONGER_THAN_EVER = 3
+"""Under a learnt model, it is also this many times as long as any in the clean recordings."""
 _APART = 1.5
 """It differs from the recovered signal by this many standard deviations, in root mean square."""
 _ROWS = 512
@@ -32,10 +34,13 @@ class Freeze(NamedTuple):
     resolution: float
 
 
-def repeats(recording: Recording) -> Iterator[Freeze]:
+def repeats(problem: Problem, recording: Recording) -> Iterator[Freeze]:
     """The runs of one value that are far longer than is usual for their sensor."""
+    learnt = problem.mismatch.learnt
     for output, column in enumerate(recording.window(0, len(recording)).outputs.T):
         rows = np.flatnonzero(~np.isnan(column))
+        if not len(rows):
+            continue
         steps = np.diff(column[rows])
         starts = np.append(0, 1 + np.flatnonzero(steps))
         lengths = np.diff(starts, append=len(rows))
@@ -44,7 +49,12 @@ def repeats(recording: Recording) -> Iterator[Freeze]:
             max(_SHORTEST_FREEZE, _LONGER * usual),
             min(abs(steps[steps != 0]), default=0),
         )
-        for start, length in zip(starts[lengths >= least], lengths[lengths >= least], strict=True):
+        long = lengths >= least
+        if learnt:  # the ends of its range are where a pump is off, or a valve is wide open
+            seen, values = learnt.column(problem.model.outputs[output]), column[rows[starts]]
+            inside = (values > seen.low + resolution / 2) & (values < seen.high - resolution / 2)
+            long &= inside & (lengths > _LONGER_THAN_EVER * seen.repeats)
+        for start, length in zip(starts[long], lengths[long], strict=True):
             stop = rows[start + length] if start + length < len(rows) else len(column)
             yield Freeze(output, int(rows[start + 1]), int(stop), float(resolution))
 

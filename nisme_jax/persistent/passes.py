@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from nisme_jax.kalman.nominal import Nominal
-from nisme_jax.kalman.scan import Scan, null_of
+from nisme_jax.kalman.scan import Scan, null_of, threshold
 from nisme_jax.kalman.screening import screened
 from nisme_jax.kalman.smoother import Smoothed, smooth
 from nisme_jax.model.options import Options
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Recording
-from nisme_jax.persistent import freezes, settings
-from nisme_jax.persistent.seeds import find_seeds
+from nisme_jax.persistent import freezes, learnt, settings
+from nisme_jax.persistent.seeds import Seed, find_seeds
 from nisme_jax.persistent.watch import watch_of
 
 _MOVED_SIGMAS = 0.1
@@ -42,12 +42,13 @@ class Passes:
         nominal, smoothed: the latest pass.
         scan, seeds: the tests of the pass that was last scanned, and those that stand out.
         freezes: the runs of one value that every pass leaves out.
+        upset: the rows on which no source is to be named.
     """
 
     def __init__(self, problem: Problem, recording: Recording, options: Options) -> None:
         self.nominal: Nominal
         self.smoothed: Smoothed
-        self.freezes = list(freezes.repeats(recording))
+        self.freezes = list(freezes.repeats(problem, recording))
         while True:  # a repeat stays out unless the plant proves to have been at rest
             ignored = np.zeros((len(recording), len(problem.model.outputs)), bool)
             for freeze in self.freezes:
@@ -59,6 +60,7 @@ class Passes:
             self.freezes = moved
         period = float(np.median(np.diff(recording.window(0, _TIMED_ROWS).time)))
         self.watch = watch_of(problem, options, null_of(self.nominal, self.smoothed), period)
+        self.upset = learnt.upset(self.nominal)
         self.rescan()
         self._unexplained = self.smoothed
 
@@ -72,6 +74,17 @@ class Passes:
             self.nominal, self.smoothed = screened(self.nominal, self.smoothed)
         self.scan = Scan(self.watch.null, self.smoothed, self.watch.scanned)
         self.seeds = find_seeds(self.watch, self.scan)
+        if self.nominal.problem.mismatch.learnt:
+            self.seeds = list(filter(self._can_be_named, self.seeds))
+
+    def room(self, span: Span) -> range:
+        """The rows around `span` that are not upset."""
+        before, after = (
+            np.flatnonzero(part) for part in (self.upset[: span.first], self.upset[span.stop :])
+        )
+        return range(
+            before.max(initial=-1) + 1, span.stop + after.min(initial=len(self.upset) - span.stop)
+        )
 
     def is_stale(self, signals: np.ndarray, rows: range, sources: Sequence[int]) -> bool:
         """Whether `signals` differ there from what the latest pass took out."""
@@ -120,6 +133,11 @@ class Passes:
                 rows_alone, windows = (np.median(scan.windows(k).step) for k in (0, level))
                 variances.append(windows / max(rows_alone, _MEDIAN_TEST))
         return min(max(variances), settings.MOST_CLUTTER * margin)
+
+    def _can_be_named(self, seed: Seed) -> bool:
+        least = settings.MISMATCH_MARGIN * threshold(self.nominal.total, len(self.watch.scanned))
+        strong = seed.nats > least and seed.amplitude >= settings.LEARNT_SIGMAS
+        return strong and not self.upset[seed.first : seed.stop].any()
 
     def _take(self, nominal: Nominal) -> None:
         self.nominal, self.smoothed = nominal, smooth(nominal.run())

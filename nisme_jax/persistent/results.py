@@ -9,7 +9,9 @@ import numpy as np
 from nisme_jax.kalman.nominal import Nominal
 from nisme_jax.model.problem import target_names, wrap
 from nisme_jax.model.trace import Recording
+from nisme_jax.persistent.anomalies import Unnamed
 from nisme_jax.persistent.findings import Attack, Findings
+from nisme_jax.persistent.learnt import calibrated_chi2
 from nisme_jax.persistent.search import Search
 from nisme_jax.results import health
 from nisme_jax.results.verdict import Anomaly, Estimates, Event, Health, ModeScore, Summary
@@ -54,7 +56,7 @@ def summary_of(
     """`alone` is the health of the model with nothing taken out."""
     names, recording = target_names(search.problem), search.recording
     active = _active(search, findings.attacks)
-    verdict, warnings = health_of(fit, ~np.any(active, axis=1))
+    verdict, warnings = health_of(fit, ~np.any(active, axis=1), findings.anomalies)
     events = _events(search, findings.attacks)
     if doubtful := [event for event in events if event.alternatives]:
         warnings.append(
@@ -82,8 +84,18 @@ def summary_of(
     )
 
 
-def health_of(nominal: Nominal, quiet: np.ndarray) -> tuple[Health, list[str]]:
-    """Of one pass. Whiteness is judged on the `quiet` rows."""
+def health_of(
+    nominal: Nominal, quiet: np.ndarray, anomalies: Sequence[Unnamed] = ()
+) -> tuple[Health, list[str]]:
+    """Of one pass. Whiteness is judged on the `quiet` rows.
+
+    A learnt model is held to its clean recordings, and only outside the `anomalies`.
+    """
+    chi2, dof = nominal.chi2, nominal.dof.copy()
+    if learnt := nominal.problem.mismatch.learnt:
+        chi2 = calibrated_chi2(nominal, learnt)
+        for first, stop, _, _ in anomalies:
+            dof[first:stop] = 0
     tally = health.empty_tally(nominal.ignored.shape[1])
     for first in range(0, nominal.total, _ROWS):
         rows = slice(first, min(first + _ROWS, nominal.total))
@@ -91,9 +103,7 @@ def health_of(nominal: Nominal, quiet: np.ndarray) -> tuple[Health, list[str]]:
         innovation = np.where(
             np.isnan(trace.outputs) | nominal.ignored[rows], np.nan, nominal.innovation[rows]
         )
-        tally = health.add_rows(
-            tally, trace.time, nominal.chi2[rows], nominal.dof[rows], innovation, quiet[rows]
-        )
+        tally = health.add_rows(tally, trace.time, chi2[rows], dof[rows], innovation, quiet[rows])
     verdict, notes = health.judge(tally)
     # Tuning leaves the innovations small on purpose where it keeps a sensor's stated variance.
     return verdict, [] if nominal.problem.mismatch and verdict.fits else notes

@@ -13,7 +13,7 @@ from nisme_jax.kalman.nominal import Nominal
 from nisme_jax.model.options import Options
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Recording
-from nisme_jax.persistent import adequacy, cautions, saving
+from nisme_jax.persistent import adequacy, cautions, learnt, saving
 from nisme_jax.persistent.findings import findings_of
 from nisme_jax.persistent.refit import refitted
 from nisme_jax.persistent.results import estimates_of, health_of, summary_of
@@ -40,9 +40,13 @@ class PersistentRule:
         """The parts of the result; the last holds the summary."""
         recording = self.recording
         progress("Filtering", 0, 1)
-        wider = adequacy.with_wider_start(self.problem, recording)
-        margin = MISMATCH_MARGIN if self.problem.mismatch.states else 1.0
-        self._begin(wider or self.problem, Attempt(margin, widened=wider is not None))
+        problem = learnt.suited(self.problem, recording)
+        wider, is_learnt = (
+            adequacy.with_wider_start(problem, recording),
+            bool(problem.mismatch.learnt),
+        )
+        margin = MISMATCH_MARGIN if problem.mismatch.states or is_learnt else 1.0
+        self._begin(wider or problem, Attempt(margin, widened=wider is not None, last=is_learnt))
         stated = self._search.problem
         alone = health_of(self._search.passes.nominal, np.ones(len(recording), bool))[0]
         saved = None if resume is None else checkpoint.unpack(resume, [Saved])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nisme_jax.model.mismatch import ErrorState, Limits, Mismatch
+from nisme_jax.model.mismatch import ErrorState, Limits
 from nisme_jax.model.noise import Noise
 from nisme_jax.model.problem import Problem
 from nisme_jax.persistent.attacks import MODELS, Plan, Segment, Spread, in_order
@@ -88,7 +88,8 @@ def with_saved_errors(problem: Problem, saved: Saved) -> Problem:
     record = json.loads(saved.record.tobytes())
     period, factors = record["limits"]
     limits = Limits(period, tuple((key, tuple(column)) for key, column in factors))
-    mismatch = Mismatch(tuple(ErrorState(*error) for error in record["errors"]), limits)
+    states = tuple(ErrorState(*error) for error in record["errors"])
+    mismatch = replace(problem.mismatch, states=states, limits=limits)
     return replace(problem, noise=Noise(saved.process, saved.measurement), mismatch=mismatch)
 
 
@@ -111,6 +112,7 @@ def restore(search: Search, saved: Saved) -> None:
     kinds: dict[str, Callable[..., Any]] = {
         "seeds": _seed,
         "refused": _seed,
+        "followed": _seed,
         "doubtful": Span,
         "confirmed": Span,
     }

@@ -23,7 +23,7 @@ from nisme_jax.persistent.passes import Passes, Span
 from nisme_jax.persistent.seeds import COMPARABLE, Seed, may_echo, without_echoes
 from nisme_jax.persistent.stretch import Cramped, Scope, Stretch
 
-_MOST_ROUNDS = 10
+_MOST_ROUNDS, _MOST_TRIES = 10, 2
 _REACH, _WIDEST_REACH = 512, 8192
 """The rows on either side of a finding that its stretch takes in: at first, and at most."""
 _NEIGHBOURING = 256
@@ -54,6 +54,7 @@ class Agenda:
     doubtful: list[Span] = field(default_factory=list)
     confirmed: list[Span] = field(default_factory=list)
     refused: list[Seed] = field(default_factory=list)
+    followed: list[Seed] = field(default_factory=list)
     refiltered: bool = False
     paired: bool = True
 
@@ -74,6 +75,8 @@ class Search:
         self.problem, self.recording, self.total = problem, recording, len(recording)
         self.passes, self.margin = Passes(problem, recording, options), margin
         self.watch = self.passes.watch
+        few = self.watch.is_wide and problem.mismatch.learnt
+        self._most_suspects = settings.LEARNT_SUSPECTS if few else settings.SUSPECTS
         self.found = Explanation(self.total, len(self.watch.sources))
         self.agenda = Agenda(rounds=1, seeds=without_echoes(self.watch, self.passes.seeds))
         self.hopeless: Callable[[Plan], bool] = lambda plan: False
@@ -110,6 +113,7 @@ class Search:
         if not (changed := _spans(self.found.plan) ^ before):
             agenda.refused.append(seed)
             return
+        agenda.followed.append(seed)
         causes, agenda.paired = {seed.source, *(span.source for span in changed)}, False
         agenda.seeds = [
             other
@@ -126,14 +130,18 @@ class Search:
             self.passes.rescan()
         agenda.rounds, agenda.refiltered = agenda.rounds + 1, False
         if agenda.rounds <= _MOST_ROUNDS:
-            untried = [seed for seed in self.passes.seeds if not self._was_refused(seed)]
+            untried = [
+                seed
+                for seed in self.passes.seeds
+                if not (self._was_refused(seed) or self._recurs(seed))
+            ]
             agenda.seeds = without_echoes(self.watch, untried)
             agenda.doubtful = [s for s in sorted(_spans(self.found.plan)) if self._is_doubtful(s)]
 
     def _look_into(self, span: Span, seed: Seed | None) -> float:
         """Improve the plan around `span`, from `seed` if there is one. Returns the gain in nats."""
-        related = self.watch.related(span.source)
-        events = [event for event in events_of(self.found.plan) if event[0].source in related]
+        related, room = self.watch.related(span.source), self.passes.room(span)
+        events = events_of(s for s in self.found.plan if s.source in related and s.first in room)
         near = {
             segment
             for event in events
@@ -151,14 +159,15 @@ class Search:
         )
         spans = {span, *_spans(old)}
         first, stop = min(s.first for s in spans), max(s.stop for s in spans)
-        complete = len(rivals) <= settings.SUSPECTS or not (seed or self.agenda.seeds)
+        complete = len(rivals) <= self._most_suspects or not (seed or self.agenda.seeds)
         amplitude = _PEAK * max([*map(self._size, old), seed.amplitude if seed else 0.0])
         cell = self._cell(old, seed)
         reach = max(_REACH, (stop - first) // 2)
         while True:
             ahead = max(reach, self.watch.memory[span.source])
             scope = self._scope(span, suspects, old, first - reach, stop + ahead)
-            may_widen = reach < max(_WIDEST_REACH, 2 * (stop - first))
+            whole = scope.rows == room and len(room) < self.total
+            may_widen = reach < max(_WIDEST_REACH, 2 * (stop - first)) and not whole
             stretch = self._stretch(
                 scope._replace(
                     may_widen=may_widen, complete=complete, amplitude=amplitude, cell=cell
@@ -185,9 +194,10 @@ class Search:
         """Events that change have no odds, so the next round fits and judges them."""
         self.agenda.paired = True
         for source, segments in list(pairing.groups(self.watch, self.found.plan)):
-            if not (old := Plan(segments)) <= self.found.plan:
+            span = Span(source, segments[0].first, max(segment.stop for segment in segments))
+            is_split = self.passes.upset[span.first : span.stop].any()
+            if is_split or not (old := Plan(segments)) <= self.found.plan:
                 continue
-            span = Span(source, segments[0].first, max(segment.stop for segment in old))
             suspects = list(dict.fromkeys([source, *(segment.source for segment in segments)]))
             scope = self._scope(span, suspects, old, span.first - _REACH, span.stop + _REACH)
             stretch = self._stretch(scope)
@@ -218,16 +228,17 @@ class Search:
         self, span: Span, seed: Seed | None, involved: set[int], rivals: list[int]
     ) -> list[int]:
         """Those `involved`, and then in turn the most alike and those with the largest tests."""
-        if len(rivals) > settings.SUSPECTS:
+        if len(rivals) > self._most_suspects:
             tests = self.passes.tests(rivals, span, unexplained=seed is None)
             by_test = [rivals[index] for index in np.argsort(-tests, kind="stable")]
             rivals = [source for pair in zip(by_test, rivals, strict=True) for source in pair]
         seeded = [other.source for other in seed.others] if seed else []
         ranked = dict.fromkeys([span.source, *sorted(involved), *seeded, *rivals])
-        return list(ranked)[: settings.SUSPECTS]
+        return list(ranked)[: self._most_suspects]
 
     def _scope(self, span: Span, suspects: list[int], old: Plan, first: int, stop: int) -> Scope:
-        rows = range(max(first, 0), min(stop, self.total))
+        room = self.passes.room(span)
+        rows = range(max(first, room.start), min(stop, room.stop))
         inflation = max(self.passes.inflation(one, self.margin) for one in {span, *_spans(old)})
         return Scope(suspects, rows, self.found.plan - old, inflation)
 
@@ -276,6 +287,13 @@ class Search:
             other.source == span.source and alike(other) for other in self.agenda.confirmed
         )
         return event is not None and not (confirmed and event[0] in self.found.odds)
+
+    def _recurs(self, seed: Seed) -> bool:
+        """Whether a large or learnt model has lost its way here, so that more looks are wasted."""
+        limited = self.watch.is_wide or self.problem.mismatch.learnt
+        related = self.watch.related(seed.source) if limited else []
+        same = (old for old in self.agenda.followed if old.source in related)
+        return sum(old.first < seed.stop and seed.first < old.stop for old in same) >= _MOST_TRIES
 
     def _was_refused(self, seed: Seed) -> bool:
         same = (old for old in self.agenda.refused if old.source == seed.source)

@@ -30,10 +30,13 @@ explain a tenth of it, since a large signal takes the plant to where the model e
 MOST_CLUTTER = 4.0
 """Where such a model misfits all around a finding, the margin grows by up to this factor. More
 misfit than that is likelier to be another attack."""
+LEARNT_SIGMAS = 3**0.5
+"""A learnt model names no weaker signal, however long it lasts: rounding alone can reach this."""
 
 # The search.
-SUSPECTS = 12
-"""The most sources that are weighed against each other in one stretch."""
+SUSPECTS, LEARNT_SUSPECTS = 12, 4
+"""The most sources that are weighed against each other in one stretch; and in a large learnt
+model, where each moves every state and so costs far more."""
 LOOK_ALIKE = 0.25
 """Among many sources, those whose scores correlate less than 0.25 are judged apart."""
 SLOW_ROWS, MEMORIES = 32, 8

@@ -12,7 +12,13 @@ from nisme_jax.model.options import Options
 from nisme_jax.model.problem import Problem, target_names
 from nisme_jax.model.sources import Source, source_of, sources_of
 from nisme_jax.persistent import settings
-from nisme_jax.persistent.attacks import CHANNEL_MODELS, LARGEST, SWITCH_MODELS, AttackModel, Scale
+from nisme_jax.persistent.attacks import (
+    CHANNEL_MODELS,
+    LARGEST,
+    SWITCH_MODELS,
+    AttackModel,
+    Scale,
+)
 
 UNLISTED = -1
 _FADING = 0.05
@@ -35,7 +41,7 @@ class Watch(NamedTuple):
         scanned: the numbers of the sources that show at all, less the twins of others.
         inflation: the factor on the variance of an innocent residual, by length of window.
         period: the seconds in a typical row.
-        errs: the problem has error states.
+        errs: the problem has error states, or was learnt.
     """
 
     sources: tuple[Source, ...]
@@ -134,7 +140,7 @@ def watch_of(problem: Problem, options: Options, null: Null, period: float) -> W
         inflation=inflation_table(problem.mismatch.limits, sources, len(null.rho), period),
         null=null,
         period=period,
-        errs=bool(problem.mismatch.states),
+        errs=bool(problem.mismatch.states or problem.mismatch.learnt),
     )
 
 

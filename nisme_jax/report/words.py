@@ -117,7 +117,7 @@ def findings(problem: Problem, summary: Summary, clock: Clock) -> list[Finding]:
 
 def anomaly_line(anomaly: Anomaly) -> str:
     """When it was and what is suspected, where there is no time axis to go by."""
-    when = period(f"{seconds(anomaly.start)} s", f"{seconds(anomaly.end)} s")
+    when = period(*anomaly.dates or (f"{seconds(anomaly.start)} s", f"{seconds(anomaly.end)} s"))
     return f"Anomaly, {when}. Suspects: {listing(anomaly.suspects, 6, 'or') or 'none'}."
 
 

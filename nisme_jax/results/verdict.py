@@ -53,6 +53,7 @@ class Event:
         probability: that this channel was attacked then. Under the paper's rule, the mean
             probability of the chosen modes.
         alternatives: other channels or switches that explain the data about as well.
+        dates: `start` and `end` as a file with dates wrote them; else empty.
     """
 
     name: str
@@ -64,6 +65,7 @@ class Event:
     peak: float
     probability: float
     alternatives: tuple[str, ...] = ()
+    dates: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,7 @@ class Anomaly:
         first_row, last_row: those rows' numbers, from 0.
         suspects: names of signals, listed or not, the likeliest first.
         note: what was seen, as a sentence for the user.
+        dates: `start` and `end` as a file with dates wrote them; else empty.
     """
 
     start: float
@@ -83,6 +86,7 @@ class Anomaly:
     last_row: int
     suspects: tuple[str, ...]
     note: str
+    dates: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from nisme_jax.errors import InputError
 from nisme_jax.estimate import estimate_in_parts
@@ -56,7 +57,9 @@ def run_job(
             elif journal.state is not None:
                 tell("Resuming an unfinished run.")
             summary = journal.summary or _estimate(config, trace, journal, progress)
-            summary = dataclasses.replace(summary, notes=(*trace.notes, *summary.notes))
+            summary = dataclasses.replace(
+                _dated(summary, trace), notes=(*trace.notes, *summary.notes)
+            )
             origin = {"settings": settings, "trace": sources}
             publish(config, job, work / "draft", trace, truth, journal, summary, origin)
         (work / CHECKPOINT).unlink(missing_ok=True)
@@ -82,6 +85,20 @@ def _estimate(
             # Saving never takes more than a tenth of the run.
             due = now + CHECKPOINT_SECONDS * max(1.0, 5 * (time.monotonic() - now))
     raise RuntimeError("The estimator ended without a summary.")
+
+
+def _dated(summary: Summary, trace: TraceFile) -> Summary:
+    def dated(found: Any) -> Any:
+        rows = found.first_row, found.last_row
+        return dataclasses.replace(
+            found, dates=tuple(str(trace.time_labels(r, r + 1)[0]) for r in rows)
+        )
+
+    if trace.time_labels(0, 1).dtype.kind != "U":
+        return summary
+    keys = "events", "anomalies", "below_min_size"
+    changes: dict[str, Any] = {key: tuple(map(dated, getattr(summary, key))) for key in keys}
+    return dataclasses.replace(summary, **changes)
 
 
 @contextmanager

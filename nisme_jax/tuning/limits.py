@@ -16,10 +16,11 @@ from nisme_jax.kalman.smoother import smooth
 from nisme_jax.model.mismatch import Limits
 from nisme_jax.model.noise import Initial
 from nisme_jax.model.problem import Problem
-from nisme_jax.model.sources import sources_of
+from nisme_jax.model.sources import Source, sources_of
 from nisme_jax.model.trace import Trace, runs_of
 
-_FEWEST_ROWS, _SETTLING_ROWS = 32, 8
+_FEWEST_ROWS, SETTLING_ROWS = 32, 8
+_FEWEST_WINDOWS, _LASTING_LEVELS = 8, 16
 _DIFFUSE = 1e4
 """After rows that were set aside, the state's variance starts at this many times its usual size."""
 _CLEAR_NATS = 3.0
@@ -28,7 +29,7 @@ _USUAL_NATS = 2.0
 """The largest of n tests of a right model is below log n plus this in nine recordings of ten."""
 _PARTS, _RECURRING = 10, 0.6
 """What is reached in four parts of ten recurs. An attack has two edges."""
-_WORTH_KEEPING = 1.2
+_WORTH_KEEPING, _NO_RESIDUAL = 1.2, 1e-6
 
 
 def with_limits(
@@ -45,21 +46,41 @@ def with_limits(
     rows, sources = sum(len(trace) for _, trace in pieces), sources_of(problem)
     longest = rows if clean else max(rows // _PARTS, _FEWEST_ROWS)
     parts = [part for piece in pieces for part in _measured(*piece, longest)]
-    variance, windows, largest = _pooled(parts) if clean else _recurring(parts)
-    if not problem.mismatch and largest.max() < threshold(rows, len(sources)) + _CLEAR_NATS:
+    pooled = _pooled(parts) if clean else _recurring(parts)
+    if not problem.mismatch and pooled.largest.max() < threshold(rows, len(sources)) + _CLEAR_NATS:
         return problem
+    period = float(np.median(np.concatenate([np.diff(trace.time) for _, trace in pieces])))
+    limits = limits_of([pooled], sources, period)
+    limits = limits if limits.inflation else Limits()
+    return replace(problem, mismatch=replace(problem.mismatch, limits=limits))
+
+
+def limits_of(
+    parts: Sequence[Dispersion], sources: Sequence[Source], period: float, lasting: bool = False
+) -> Limits:
+    """From the tests on `parts` of clean recordings.
+
+    Args:
+        lasting: no error state allows for a steady error. Where windows are too long for the
+            recordings to tell, the factor then grows with their length, as such an error's would.
+    """
+    variance, windows, largest = _pooled(parts)
     spread = np.sqrt(2 / np.maximum(windows, 1))
     factors = np.maximum(variance / (1 + spread), largest / (np.log(1 + 4 * windows) + _USUAL_NATS))
+    if lasting:
+        beyond = (0, max(_LASTING_LEVELS - len(factors), 0)), (0, 0)
+        exact = largest.max(0) < _NO_RESIDUAL  # as of a constant, for as long as it was watched
+        factors = np.pad(factors, beyond).clip(1)
+        windows = np.pad(np.where(exact, windows.max(1)[:, None], windows), beyond)
     for level in range(1, len(factors)):  # too few windows cannot show that all is well
-        factors[level] = np.maximum(factors[level], factors[level - 1] * (windows[level] < 8))
+        unproven = (1 + lasting) * factors[level - 1] * (windows[level] < _FEWEST_WINDOWS)
+        factors[level] = np.maximum(factors[level], unproven)
     inflation = tuple(
         (source.key, tuple(float(f"{factor:.3g}") for factor in column.clip(1)))
         for source, column in zip(sources, factors.T, strict=True)
         if column.max() > _WORTH_KEEPING
     )
-    period = float(np.median(np.concatenate([np.diff(trace.time) for _, trace in pieces])))
-    limits = Limits(period, inflation) if inflation else Limits()
-    return replace(problem, mismatch=replace(problem.mismatch, limits=limits))
+    return Limits(period, inflation)
 
 
 def _pieces(problem: Problem, trace: Trace, used: np.ndarray) -> Iterator[tuple[Problem, Trace]]:
@@ -82,7 +103,7 @@ def _measured(problem: Problem, trace: Trace, longest: int) -> list[Dispersion]:
     sources, parts = np.arange(len(nominal.sources)), []
     for rows in np.array_split(np.arange(len(trace)), -(-len(trace) // longest)):
         scan = Scan(null, smoothed, sources, slice(rows[0], rows[-1] + 1))
-        parts.append(scan.dispersion(rows >= _SETTLING_ROWS))
+        parts.append(scan.dispersion(rows >= SETTLING_ROWS))
     return parts
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from nisme_jax.errors import InputError, suggest
 from nisme_jax.io.config import schema
+from nisme_jax.io.config.arrays import fill_in
 from nisme_jax.io.config.document import apply_override, parse, read_text
 from nisme_jax.io.config.mismatch import read_mismatch
 from nisme_jax.io.config.models import Plant, build_plant
@@ -69,6 +70,8 @@ def load_config(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> 
                 + ("Upgrade nisme-jax." if version > VERSION else f"Write version = {VERSION}.")
             )
         tables = checked("", document, schema.TOP)
+        stored = [fill_in(document, path.absolute().parent)] if "arrays" in tables else []
+        tables = checked("", document, schema.TOP)
         if "model" not in tables:
             raise InputError("the table [model] is missing. `nisme init` writes a whole config.")
         controlled = tables.get("simulation", {}).get("controller") is True
@@ -88,17 +91,20 @@ def load_config(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> 
         )
         if not isinstance(options.modes, str):
             requested_modes(problem, options)
+        trace_format, model = trace_format_of(document.get("trace", {})), problem.model
+        signals = "time", *model.inputs, *model.outputs
+        _check_names("trace.columns", trace_format.columns, signals, "signal")
         return Config(
             problem=problem,
             options=options,
-            trace_format=_trace_format(document.get("trace", {}), problem),
+            trace_format=trace_format,
             scenario=_scenario(document.get("simulation", {}), problem, plant),
             tune=TuneSettings(**checked("tune", document.get("tune", {}), keys_of(TuneSettings))),
             path=path,
             text=text,
             overrides=tuple(overrides),
             document=document,
-            files=plant.files,
+            files=(*plant.files, *stored),
         )
 
 
@@ -124,11 +130,11 @@ def _by_state(key: str, given: Any, states: Sequence[str], others: Any) -> Any:
     return [given.get(name, default) for name, default in zip(states, defaults, strict=True)]
 
 
-def _trace_format(table: Table, problem: Problem) -> TraceFormat:
+def trace_format_of(table: Table) -> TraceFormat:
+    """The `[trace]` table."""
     keys = keys_of(TraceFormat) | {"columns": Table, "missing": float | str | list[float | str]}
     values = checked("trace", table, keys)
-    columns, model = values.pop("columns", {}), problem.model
-    _check_names("trace.columns", columns, ("time", *model.inputs, *model.outputs), "signal")
+    columns = values.pop("columns", {})
     values["columns"] = {}
     for name, given in columns.items():
         key = f"trace.columns.{name}"

@@ -3,14 +3,17 @@
 from collections.abc import Iterator, Sequence
 
 from nisme_jax.errors import InputError, suggest
-from nisme_jax.io.config.schema import Keys, Table, checked, typed
+from nisme_jax.io.config.schema import Keys, Table, checked, keys_of, typed
+from nisme_jax.model.learnt import Learnt, Seen
 from nisme_jax.model.mismatch import KINDS, ErrorState, Limits, Mismatch
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.sources import Source, sources_of
 
-_KEYS: Keys = {"period": float, **dict.fromkeys((*KINDS, "limits"), Table)}
+_KEYS: Keys = {"period": float, **dict.fromkeys((*KINDS, "limits", "learnt", "columns"), Table)}
 _SIZE_KEYS = {"colour": "share", "bias": "sd", "disturbance": "sd", "shared": "sd"}
 _LIMITS: Keys = dict.fromkeys(("sensor", "input", "state", "channel", "switch"), Table)
+_LEARNT: Keys = {key: kind for key, kind in keys_of(Learnt).items() if key != "columns"}
+_SEEN: Keys = {key: kind for key, kind in keys_of(Seen).items() if key != "name"}
 _REMOVABLE = ("channel", "switch")
 """A user may take these out of a tuned config, and need not tune again."""
 
@@ -29,7 +32,8 @@ def read_mismatch(table: Table, problem: Problem) -> Mismatch:
             "mismatch.period is missing, and mismatch.limits needs it. Give the seconds in a row "
             "of the recordings that the limits were measured on."
         )
-    return Mismatch(states, Limits(values.get("period", Limits.period), inflation))
+    limits = Limits(values.get("period", Limits.period), inflation)
+    return Mismatch(states, limits, _learnt(values, problem))
 
 
 def mismatch_tables(mismatch: Mismatch, outputs: Sequence[str]) -> dict[str, Table]:
@@ -46,7 +50,27 @@ def mismatch_tables(mismatch: Mismatch, outputs: Sequence[str]) -> dict[str, Tab
     for key, factors in mismatch.limits.inflation:
         kind, _, name = key.partition(".")
         tables.setdefault(f"mismatch.limits.{kind}", {})[name] = [float(f) for f in factors]
+    if mismatch.learnt:
+        tables["mismatch.learnt"] = {key: getattr(mismatch.learnt, key) for key in _LEARNT}
+        tables["mismatch.columns"] = {
+            seen.name: {key: getattr(seen, key) for key in _SEEN}
+            for seen in mismatch.learnt.columns
+        }
     return tables
+
+
+def _learnt(values: Table, problem: Problem) -> Learnt | None:
+    if "learnt" not in values and "columns" not in values:
+        return None
+    columns, model = [], problem.model
+    for name, entry in values.get("columns", {}).items():
+        place = f"mismatch.columns.{name}"
+        _require_name(place, name, "signal", (*model.outputs, *model.inputs))
+        columns.append(
+            Seen(name, **checked(place, typed(place, entry, Table), _SEEN, ("low", "high")))
+        )
+    limits = checked("mismatch.learnt", values.get("learnt", {}), _LEARNT, _LEARNT)
+    return Learnt(**limits, columns=tuple(columns))
 
 
 def _error_state(kind: str, name: str, entry: Table, problem: Problem) -> ErrorState:

@@ -51,7 +51,7 @@ def build_plant(table: Table, folder: Path, controlled: bool) -> Plant:
     for key in ("process_noises", "measurement_noises"):
         if values.get(key, 0) < 0:
             raise InputError(f"model.{key} is {values[key]}. Give 0 or more.")
-    loaded = python_model(_find("model.file", values.pop("file"), folder), controlled, **values)
+    loaded = python_model(find_file("model.file", values.pop("file"), folder), controlled, **values)
     return Plant(loaded.model, loaded.files, lambda start: loaded.controller)
 
 
@@ -64,7 +64,7 @@ def _grid(values: Table, folder: Path) -> Plant:
     if "case" in values:
         from nisme_jax.io.matpower import read_case
 
-        files = [_find("model.case", values.pop("case"), folder)]
+        files = [find_file("model.case", values.pop("case"), folder)]
         case = read_case(files[0])
         network = {"lines": case.lines, "generators": case.generators, "circuits": case.circuits}
         values = network | values
@@ -80,7 +80,7 @@ def _grid(values: Table, folder: Path) -> Plant:
     return Plant(model, tuple(files), lambda start: grid.controller(start[: len(buses)]), rest)
 
 
-def _find(key: str, written: str, folder: Path) -> Path:
+def find_file(key: str, written: str, folder: Path) -> Path:
     """The file that a config names, also with Windows' separators."""
     for spelling in (written, written.replace("\\", "/")):
         if written.isprintable() and (path := folder / Path(spelling).expanduser()).is_file():

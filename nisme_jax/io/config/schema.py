@@ -28,7 +28,7 @@ def keys_of(cls: Any) -> dict[str, Any]:
 
 TOP: Keys = {
     "version": int,
-    **dict.fromkeys(("model", "noise", "initial", "bank", "decision"), Table),
+    **dict.fromkeys(("arrays", "model", "noise", "initial", "bank", "decision"), Table),
     "attack": list[Table],
     **dict.fromkeys(("mismatch", "trace", "tune", "simulation"), Table),
 }
@@ -39,9 +39,15 @@ _ANY_MODEL = {
     "switches": list[str],
     "angles": list[str],
 }
-_NAMED_MODEL = _ANY_MODEL | dict.fromkeys(("states", "inputs", "outputs"), list[str])
+_NAMED_MODEL = {
+    **_ANY_MODEL,
+    **dict.fromkeys(("states", "inputs", "outputs"), list[str]),
+    "uneven_rows": bool,
+}
 MODELS: Mapping[str, Keys] = {
-    "linear": _NAMED_MODEL | dict.fromkeys("ABCD", Matrix),
+    "linear": _NAMED_MODEL
+    | dict.fromkeys("ABCD", Matrix)
+    | dict.fromkeys(("constant", "output_constant"), list[float]),
     "python": _NAMED_MODEL
     | {"file": str, "params": Table, "process_noises": int, "measurement_noises": int},
     "grid": _ANY_MODEL

@@ -35,7 +35,7 @@ def write_table(path: Path, chunks: Iterable[Columns], style: TraceFormat = _PLA
             buffer = io.BytesIO()
             frame.write_csv(
                 buffer,
-                include_header=not index,
+                include_header=style.header and not index,
                 separator=separator,
                 decimal_comma=comma,
                 null_value="NaN" if separator == " " else "",
@@ -67,7 +67,7 @@ def trace_columns(trace: Trace, model: Model, style: TraceFormat) -> Columns:
             raise InputError(f"Two signals share the column {header!r}. Give each its own name.")
         # A withheld input, whose scale is 0, is written as it was.
         table[header] = (values - column.offset) / column.scale if column.scale else values
-    return table
+    return {header: table[header] for header in list(table)[bool(style.period) :]}
 
 
 def event_columns(events: Sequence[Event], trace: TraceFile) -> Columns:

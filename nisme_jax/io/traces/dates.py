@@ -1,5 +1,6 @@
 """Dates and clock times, as seconds from the first row."""
 
+import re
 from collections.abc import Callable
 from datetime import datetime
 
@@ -16,6 +17,8 @@ _STAMP = (
     r"(?::(?P<second>[0-5][0-9])(?:[.,](?P<fraction>[0-9]+))?)?\s*(?P<half>[AP]M)?\s*"
     r"(?P<zone>[A-Z]{1,5})?\s*(?:(?P<sign>[-+])(?P<shift>[0-9]{1,2}):?(?P<rest>[0-9]{2})?)?)?$"
 )
+_LONE_HOUR = r"^([0-9]+[-/.][0-9A-Za-z]+[-/.][0-9]+[T ]+[0-9]{1,2})$"
+_CLOCK_CODES = re.compile(r"%[HIMSfXc]")
 _ORDERS = ("%Y m %d", "%d m %Y", "m %d %Y", "%d m %y", "m %d %y", "%y m %d")
 _PATTERNS = (
     *(
@@ -30,7 +33,7 @@ _PATTERNS = (
 
 
 def looks_like_date(cell: str) -> bool:
-    cell = cell.strip()
+    cell = re.sub(_LONE_HOUR, r"\1:00", cell.strip())
     return ":" in cell or any(_day(cell, p) for p in _PATTERNS if p != "%Y%m%d")
 
 
@@ -40,6 +43,9 @@ class Dates:
     def __init__(self, date_format: str | None) -> None:
         # The empty pattern is for a clock with no date.
         self.patterns = [date_format] if date_format else [*_PATTERNS, ""]
+        self.whole = date_format if _CLOCK_CODES.search(date_format or "") else None
+        if self.whole:
+            self.patterns = ["%Y-%m-%d"]
         self.first_day: dict[str, int] = {}
         self.first_clock: int | None = None
         self.zone: str | None = None
@@ -49,7 +55,15 @@ class Dates:
         def refuse(index: int, message: str) -> InputError:
             return cell_error(rows[index], cells.name, f"{shown(cells[int(index)])} {message}")
 
-        parts = cells.str.extract_groups(_STAMP).struct.unnest()
+        stamps = cells.str.replace(_LONE_HOUR, "${1}:00")
+        if self.whole:
+            stamps = pl.Series([_stamp(cell, self.whole) for cell in cells], dtype=pl.String)
+            if stamps.null_count():
+                cure = "Correct it or the pattern."
+                raise refuse(
+                    stamps.is_null().arg_true()[0], f"does not fit trace.date_format. {cure}"
+                )
+        parts = stamps.str.extract_groups(_STAMP).struct.unnest()
         days = self._days(parts["date"].fill_null("?"), refuse)
         zone = pl.col("zone").str.to_uppercase().fill_null("")
         universal = pl.col("sign").is_not_null() | zone.is_in(["Z", "UTC", "GMT"])
@@ -107,6 +121,14 @@ def _day(text: str, pattern: str) -> int:
         return datetime.strptime(text, pattern).toordinal()
     except Exception:  # a wrong pattern raises re.error as well
         return 0
+
+
+def _stamp(text: str, pattern: str) -> str | None:
+    """In the ISO form, or None if the text does not fit the pattern."""
+    try:
+        return datetime.strptime(text, pattern).isoformat(" ")
+    except Exception:  # as above
+        return None
 
 
 def _nanoseconds(parts: pl.DataFrame) -> np.ndarray:

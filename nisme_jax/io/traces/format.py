@@ -34,8 +34,12 @@ class TraceFormat:
         encoding: of a text file, such as "cp1251".
         separator: one character; " " stands for any run of spaces.
         decimal: "." or ","; the other mark may then group thousands.
-        date_format: a `strptime` pattern for the date, such as "%d/%m/%Y".
+        date_format: a `strptime` pattern for the date, such as "%d/%m/%Y", or for the whole cell.
         sheet: of a workbook.
+        header: False for a text file of numbers alone. Its columns are the time, the inputs and
+            the outputs in order, or else `column_1`, `column_2` and so on.
+        transposed: such a file has a line for each signal; by default, if it is wider than long.
+        period: the seconds in a row, for a file with no time column.
     """
 
     columns: Mapping[str, Column] = field(default_factory=dict)
@@ -48,6 +52,9 @@ class TraceFormat:
     decimal: str | None = None
     date_format: str | None = None
     sheet: str | None = None
+    header: bool = True
+    transposed: bool | None = None
+    period: float | None = None
 
     def __post_init__(self) -> None:
         single = isinstance(self.missing, str | int | float)
@@ -63,6 +70,14 @@ class TraceFormat:
             raise InputError(f'trace.decimal cannot be {self.decimal!r}. Give "." or ",".')
         if self.max_gap is not None and not self.max_gap > 0:
             raise InputError("trace.max_gap must be a positive number of seconds.")
+        if self.period is not None and not 0 < self.period < math.inf:
+            raise InputError("trace.period must be a positive number of seconds.")
+        if self.period and "time" in self.columns:
+            raise InputError("trace.period and trace.columns.time both give the time. Remove one.")
+        if self.transposed and self.header:
+            raise InputError(
+                "trace.transposed is for a file with no header. Set trace.header = false."
+            )
         if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
             raise InputError('trace.separator must be one character, such as ";" or "\\t".')
         try:

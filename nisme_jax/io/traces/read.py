@@ -29,7 +29,8 @@ def open_trace(
     """Read and check a trace of any known format. Its numbers are kept in the folder `scratch`."""
     wanted, notes = _sources(model, format), list[str]()
     with naming(path), ExitStack() as on_error:
-        table = read_table(Path(path), wanted, model, format, notes)
+        in_file = {key: wanted[key] for key in wanted if key != "time" or not format.period}
+        table = read_table(Path(path), in_file, model, format, notes)
         trace = on_error.enter_context(TraceFile(len(model.inputs), len(model.outputs), scratch))
         for values, labels in _checked(table, wanted, model, format, notes):
             trace.append(values, labels)

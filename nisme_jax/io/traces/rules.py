@@ -92,7 +92,8 @@ class Rules:
 
     def _check_steps(self) -> None:
         (longest, row), limit, name = self.longest, self.format.max_gap, self.headers[0]
-        discrete = self.model.time == "discrete"
+        uneven = self.model.uneven_rows
+        discrete = self.model.time == "discrete" and not uneven
         # Loggers write in bursts, whose median step says little about the pauses between them.
         usual = np.quantile(self.steps, 0.5 if discrete else 0.9, method="lower")
         gap = (
@@ -116,7 +117,7 @@ class Rules:
                 f"{usual:.6g} s. A discrete model takes one step a row: make the rows even, or set "
                 "trace.max_gap to the longest step if no row is lost or extra.",
             )
-        if limit is None and longest > _REFUSED_GAP * usual:
+        if limit is None and not uneven and longest > _REFUSED_GAP * usual:
             raise cell_error(
                 row,
                 name,

@@ -1,6 +1,7 @@
 """From a table's cells to the signals that were asked for, in the model's units."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,10 @@ import polars as pl
 
 from nisme_jax.errors import InputError
 from nisme_jax.io.traces.format import Column, TraceFormat
-from nisme_jax.io.traces.names import DATE, fold, locate, split_unit
+from nisme_jax.io.traces.names import DATE, candidates, fold, locate, split_unit
 from nisme_jax.io.traces.numbers import Numbers
-from nisme_jax.io.traces.table import Table, cell_error, shown
-from nisme_jax.io.traces.times import Times
+from nisme_jax.io.traces.table import Batch, Table, cell_error, shown
+from nisme_jax.io.traces.times import NO_TIME_HINT, Times
 from nisme_jax.model.plant import Model
 
 
@@ -34,7 +35,10 @@ def read_signals(
     notes: list[str],
 ) -> Iterator[Signals]:
     """The columns of `wanted`, which maps "time" and then each signal to its header."""
-    found = locate(table.names, wanted, required, table.hint)
+    if format.period:
+        table = _with_row_times(table, format.period)
+    timeless = "time" not in candidates(table.names, wanted)
+    found = locate(table.names, wanted, required, table.hint + NO_TIME_HINT * timeless)
     keys = [key for key in found if key != DATE]
     headers = [table.names[found[key]] for key in keys]
     units = [table.units[found[key]] if table.units else "" for key in keys]
@@ -69,6 +73,21 @@ def read_signals(
                 'trace.missing = ["inf", "-inf"] if it means that there is no sample.',
             )
         yield Signals(keys, headers, rows, values, labels)
+
+
+def _with_row_times(table: Table, period: float) -> Table:
+    """With a first column of seconds, which takes the place of any that is called time."""
+
+    def batches(chosen: Sequence[int]) -> Iterator[Batch]:
+        done = 0
+        for rows, columns in table.batches([i - 1 for i in chosen[1:]] or [0]):
+            time = pl.Series("time", period * np.arange(done, done := done + len(rows)))
+            yield Batch(rows, [time, *columns][: len(chosen)])
+
+    names = ["time", *("" if name.strip() == "time" else name for name in table.names)]
+    return replace(
+        table, names=names, batches=batches, units=["", *table.units] * bool(table.units)
+    )
 
 
 def _refuse_degrees(

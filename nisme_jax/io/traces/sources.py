@@ -40,7 +40,7 @@ def read_table(
             members = archive.infolist()
         check_loadable(sum(member.file_size for member in members))
         if all(member.filename.endswith(".npy") for member in members):
-            return read_arrays(_load_npz(path), model)
+            return read_arrays(load_npz(path), model)
         return read_workbook(path, wanted, format)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         return read_workbook(path, wanted, format)
@@ -92,7 +92,7 @@ def _read_parquet(path: Path) -> Table:
     return Table(names, batches)
 
 
-def _load_npz(path: Path) -> dict[str, np.ndarray]:
+def load_npz(path: Path) -> dict[str, np.ndarray]:
     arrays = {}
     with reading("NPZ"), path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
         for name in archive.files:

@@ -2,7 +2,8 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from nisme_jax.errors import InputError
+from nisme_jax.io.traces import headerless
 from nisme_jax.io.traces.decode import GUESSED_PAGE, find_encoding, read_lines
 from nisme_jax.io.traces.format import TraceFormat
 from nisme_jax.io.traces.header import (
@@ -30,15 +32,20 @@ _BATCH_CHARACTERS = 8_000_000
 
 def read_text(path: Path, wanted: Mapping[str, str], format: TraceFormat, notes: list) -> Table:
     encoding = find_encoding(path, format.encoding)
+    if not format.header:
+        return _read_headerless(path, encoding, wanted, format, notes)
     head = islice(read_lines(path, encoding), HEAD_ROWS)
     _, header = best_header(_possible_headers(head, format.separator), wanted)
     if header is None:
-        raise InputError("it has no header. Put the names of the columns in a row above the data.")
+        raise InputError(
+            "it has no header. Put the names of the columns in a row above the data, or set "
+            "trace.header = false."
+        )
     names = header.names
     check_size(len(names), MAX_COLUMNS, "columns", "Save one row for each time.")
 
-    def records() -> Iterator[tuple[int, str, bool]]:
-        return records_under(read_lines(path, encoding), header, len(names))
+    def records(skipped: int = 0) -> Iterator[tuple[int, str, bool]]:
+        return islice(records_under(read_lines(path, encoding), header, len(names)), skipped, None)
 
     units = []
     for _, record, _ in islice(records(), 3):
@@ -49,27 +56,57 @@ def read_text(path: Path, wanted: Mapping[str, str], format: TraceFormat, notes:
     below = next(islice(read_lines(path, encoding), header.position + 1, None), "")
     remark = split(below.lstrip("# ").replace('"', "")[:100_000], header.separator)
     remarks = commented_units(remark, len(names)) if COMMENT.match(below) else []
-
-    def batches(chosen: Sequence[int]) -> Iterator[Batch]:
-        rows: list[int] = []
-        lines: list[str] = []
-        size, most = 0, batch_rows(len(names))
-        data = islice(records(), len(units), None)
-        for row, line in whole_rows(data, names, max(chosen), repeats, notes):
-            rows.append(row)
-            lines.append(line)
-            size += len(line)
-            if len(rows) == most or size > _BATCH_CHARACTERS:
-                yield _parse(rows, lines, names, chosen)
-                rows, lines, size = [], [], 0
-        if rows:
-            yield _parse(rows, lines, names, chosen)
-
+    batches = partial(_batches, partial(records, len(units)), names, repeats, notes)
     guessed = encoding == GUESSED_PAGE and not format.encoding
     hint = " The file was read as Windows-1252; trace.encoding names another code page."
     return Table(
         names, batches, merge_units(units + remarks, len(names)), header.separator, hint * guessed
     )
+
+
+def _read_headerless(
+    path: Path, encoding: str, wanted: Mapping[str, str], format: TraceFormat, notes: list[str]
+) -> Table:
+    lines = partial(read_lines, path, encoding)
+    separator = headerless.separator_of(lines(), format.separator)
+    width = headerless.width_of(lines(), separator)
+    if turned := headerless.turned(lines(), separator, width, format.transposed):
+        times, width = width, turned[0].count(MARK) + 1
+        if format.transposed is None:
+            notes.append(
+                f"it is wider than long, so it was read as {width} signals at {times} times. "
+                "Set trace.transposed to confirm or change that."
+            )
+    check_size(width, MAX_COLUMNS, "columns", "Save one row for each time.")
+    names = headerless.names_for(width, wanted)
+
+    def records() -> Iterator[tuple[int, str, bool]]:
+        if turned:
+            return ((row, record, True) for row, record in enumerate(turned, 1))
+        return records_under(lines(), Header(-1, names, separator), width)
+
+    return Table(names, partial(_batches, records, names, set(), notes), separator=separator)
+
+
+def _batches(
+    records: Callable[[], Iterator[tuple[int, str, bool]]],
+    names: Sequence[str],
+    repeats: set[str],
+    notes: list[str],
+    chosen: Sequence[int],
+) -> Iterator[Batch]:
+    rows: list[int] = []
+    lines: list[str] = []
+    size, most = 0, batch_rows(len(names))
+    for row, line in whole_rows(records(), names, max(chosen), repeats, notes):
+        rows.append(row)
+        lines.append(line)
+        size += len(line)
+        if len(rows) == most or size > _BATCH_CHARACTERS:
+            yield _parse(rows, lines, names, chosen)
+            rows, lines, size = [], [], 0
+    if rows:
+        yield _parse(rows, lines, names, chosen)
 
 
 def _possible_headers(lines: Iterable[str], separator: str | None) -> Iterator[Header]:

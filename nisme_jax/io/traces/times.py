@@ -12,6 +12,7 @@ from nisme_jax.io.traces.names import TIME_UNITS, fold, time_unit
 from nisme_jax.io.traces.numbers import is_text
 from nisme_jax.io.traces.table import cell_error
 
+NO_TIME_HINT = " If the rows have no time, give the seconds in one as trace.period."
 _NO_TIME = "there is no time. Give every row one, or remove the row."
 # Epoch times of the years 2001 to 2096 lie between 1e9 and 4e9 seconds.
 _EPOCH_UNITS = {"milliseconds": 1e12, "microseconds": 1e15, "nanoseconds": 1e18}

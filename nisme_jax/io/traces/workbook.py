@@ -34,6 +34,8 @@ MAX_SHEET_CELLS = 100_000_000
 
 def read_workbook(path: Path, wanted: Mapping[str, str], format: TraceFormat) -> Table:
     """The sheet that `format` names, or else the one sheet that has the most of `wanted`."""
+    if not format.header:
+        raise InputError("trace.header = false is for text files. Add a header, or save it as CSV.")
     calamine = optional_library("python_calamine", "a workbook")
     check_loadable(path.stat().st_size)
     sheets = []

@@ -1,0 +1,1 @@
+"""`learn` and `estimate` on public recordings, with no equations and one set of defaults."""

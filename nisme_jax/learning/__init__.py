@@ -1,0 +1,1 @@
+"""A linear model, its noise and its limits, from clean recordings alone."""
