@@ -35,11 +35,11 @@ def test_an_anomaly_is_printed_and_stored_with_the_traces_times(nisme, finds):
     finds(events=(), anomalies=(JUMP,))
     out = nisme("estimate plant.toml dated.csv -o out").out
     assert "No attack" not in out and JUMP.note in out
-    assert "Anomaly, 70 s to 79 s. Suspects: =u or x." in out
+    assert f"Anomaly, {dates[70]} to {dates[79]}. Suspects: =u or x." in out
     row = (dates[70], dates[79], 70, 79, "'=u, x", f"'{JUMP.note}")
     assert pl.read_csv("out/anomalies.csv").rows() == [row]
     [stored] = json.loads(Path("out/summary.json").read_text())["anomalies"]
-    assert stored == {**vars(JUMP), "suspects": ["=u", "x"]}
+    assert stored == {**vars(JUMP), "suspects": ["=u", "x"], "dates": [dates[70], dates[79]]}
 
 
 def test_the_console_says_how_sure_what_was_too_small_and_what_the_fit_leans_on(nisme, finds):

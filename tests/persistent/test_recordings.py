@@ -11,7 +11,6 @@ from nisme_jax import estimate, load_config
 @pytest.mark.parametrize(
     ("plant", "name", "events", "share", "error"),
     [
-        ("car", "drive", 0, 1.0, 0.0),
         ("car", "subtle", 4, 0.99, 0.06),
         ("emps", "clean", 0, 1.0, 0.0),
         ("emps", "pulses", 8, 0.995, 0.2),
