@@ -28,6 +28,8 @@ from nisme_jax.results.verdict import Progress
 
 FEWEST_ROWS = 100
 _FOLDS, _FEWEST_FOLDS, _SHORTEST_PIECE = 5, 3, 32
+_ROWS_A_COLUMN = 5
+"""With fewer, the recordings cannot have shown all the ways in which the columns move together."""
 _RATES = 1.5
 """Recordings whose usual steps differ by this factor cannot share a model."""
 
@@ -74,7 +76,9 @@ def learn(
         limits, learnt, smallest = calibrated(list(_pieces(data, samples, fit, folds)), period)
     table = np.vstack([np.hstack([trace.outputs, trace.inputs]) for trace in data.traces])
     table = np.where(samples.known, table, np.nan)[~aside]
-    checked = np.pad(redundancy.explained >= CHECKED, (0, len(data.inputs))).tolist()
+    enough = len(table) >= _ROWS_A_COLUMN * table.shape[1]
+    checked = np.pad((redundancy.explained >= CHECKED) & enough, (0, len(data.inputs))).tolist()
+    few = f"With under {_ROWS_A_COLUMN} rows for each column, no column can vouch for another."
     seen = tuple(map(seen_of, [*data.outputs, *data.inputs], table.T, checked))
     mismatch = Mismatch(limits=limits, learnt=replace(learnt, columns=seen))
     problem = problem_of(fit.whole, fit.form, samples, data.outputs, data.inputs)
@@ -88,7 +92,7 @@ def learn(
         rows=len(table),
         order=fit.form.order,
         false_alarms=1 + len(runs_of(aside)),
-        notes=(*data.notes, *_set_aside(data, samples, aside, labels)),
+        notes=(*data.notes, *_set_aside(data, samples, aside, labels), *[few] * (not enough)),
     )
 
 

@@ -8,7 +8,7 @@ autoregression, and Σ toward its diagonal, so that more columns than rows do no
 
 from collections.abc import Iterator
 from functools import cache
-from itertools import combinations, product
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ _MOST_STATES = 110
 """The second order is tried only while the model stays this small, and so quick."""
 _RIDGES = (1e-5, 1e-3, 1e-2, 1e-1, 1.0, 10.0)
 _SHRINKAGES = (0.0, 1e-3, 1e-2, 0.1, 0.3, 0.6, 1.0)
-_OWN_RIDGE = 1e-4
+_OWN_RIDGE, _LEAST_FREEDOM = 1e-4, 1e-3
 _DEGREES = 50.0
 """Of the Student's t by which held-out rows are scored, so that a few wild ones decide nothing."""
 _WORTHWHILE = 0.005
@@ -74,7 +74,7 @@ class _Validated(NamedTuple):
 
     weights: list[np.ndarray]
     errors: Float[np.ndarray, "rows m"]
-    covariances: Float[np.ndarray, "folds m m"]
+    covariances: list[np.ndarray]
 
 
 def usable(samples: Samples, folds: Int[np.ndarray, "rows"]) -> Bool[np.ndarray, "rows"]:
@@ -103,10 +103,8 @@ def fit_arx(samples: Samples, wanders: np.ndarray, folds: Int[np.ndarray, "rows"
         _whitened(errors, table.folds, covariances, samples.noise)[0],
     )
     k = samples.inputs.shape[1]
-    whole = (
-        _ridge(table.regressors, table.targets, form),
-        _shrunk(errors.T @ errors / len(errors), form.shrinkage),
-    )
+    fitted, covariance = _ridge(table.regressors, table.targets, form)
+    whole = fitted, _shrunk(covariance, form.shrinkage)
     each = [_arx(*pair, form, k) for pair in zip(weights, covariances, strict=True)]
     return Fit(form, _arx(*whole, form, k), each, residuals, white)
 
@@ -148,43 +146,38 @@ def _input_lags(form: Form) -> range:
     return range(1 - form.direct, max(form.order, 1) + 1)
 
 
-def _ridge(regressors: np.ndarray, targets: np.ndarray, form: Form) -> np.ndarray:
-    """The weights, with the constant in the last row."""
-    mean, m = regressors.mean(0), targets.shape[1]
+def _ridge(
+    regressors: np.ndarray, targets: np.ndarray, form: Form
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weights, with the constant in the last row; and Σ.
+
+    Σ is that of the leave-one-out errors, e / (1 − leverage) (Allen, 1974).
+    """
+    mean, (rows, m) = regressors.mean(0), targets.shape
     scale = np.where(np.ptp(regressors, axis=0) > 0, regressors.std(0), np.inf)
     standard = (regressors - mean) / scale
-    gram, cross = standard.T @ standard / len(targets), standard.T @ targets / len(targets)
+    gram, cross = standard.T @ standard / rows, standard.T @ targets / rows
     own, weights = np.arange(m)[:, None] + m * np.arange(form.order), np.zeros_like(cross)
     alone = gram[own[:, :, None], own[:, None]] + _OWN_RIDGE * np.eye(form.order)
     there = own, np.arange(m)[:, None]
     weights[there] = np.linalg.solve(alone, cross[there][:, :, None])[:, :, 0]
-    weights += np.linalg.solve(gram + form.ridge * np.eye(len(gram)), cross - gram @ weights)
+    inverse = np.linalg.inv(gram + form.ridge * np.eye(len(gram)))
+    weights += inverse @ (cross - gram @ weights)
+    leverage = (1 + (standard @ inverse * standard).sum(1, keepdims=True)) / rows
+    errors = (targets - targets.mean(0) - standard @ weights) / (1 - leverage).clip(_LEAST_FREEDOM)
     weights /= scale[:, None]
-    return np.vstack([weights, targets.mean(0) - mean @ weights])
+    return np.vstack([weights, targets.mean(0) - mean @ weights]), errors.T @ errors / rows
 
 
 def _cross_validated(table: _Table, form: Form) -> _Validated:
-    """A fold's Σ comes from models that saw neither it nor the rows whose errors they give.
-
-    Otherwise those errors would hold the fold's own rows, and flatter it where columns are many.
-    """
     regressors, targets, folds = table
-    blocks = [folds == fold for fold in np.unique(folds)]
-
-    def without(rows: np.ndarray) -> np.ndarray:
-        return _ridge(regressors[~rows], targets[~rows], form)
-
-    def errors_of(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return targets[rows] - regressors[rows] @ weights[:-1] - weights[-1]
-
-    grams = np.zeros((len(blocks), targets.shape[1], targets.shape[1]))
-    for one, other in combinations(range(len(blocks)), 2):
-        weights = without(blocks[one] | blocks[other])
-        for fold, scored in ((one, other), (other, one)):
-            errors = errors_of(blocks[scored], weights)
-            grams[fold] += errors.T @ errors / (~blocks[fold]).sum()
-    each = [without(block) for block in blocks]
-    return _Validated(each, np.vstack(list(map(errors_of, blocks, each))), grams)
+    found = _Validated([], np.zeros_like(targets), [])
+    for held in (folds == fold for fold in np.unique(folds)):
+        weights, covariance = _ridge(regressors[~held], targets[~held], form)
+        found.errors[held] = targets[held] - regressors[held] @ weights[:-1] - weights[-1]
+        found.weights.append(weights)
+        found.covariances.append(covariance)
+    return found
 
 
 def _shrunk(covariance: np.ndarray, shrinkage: float) -> np.ndarray:

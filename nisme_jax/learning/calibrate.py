@@ -29,7 +29,7 @@ than any clean stretch gained."""
 _MOST_ASIDE, _MOST_STRETCHES, _STANDS_OUT = 0.1, 5, 2.0
 """Up to 5 stretches, and a tenth of the rows, are set aside if they gain twice the next."""
 _WIDENED = 8
-_SD_PER_MAD = 1.4826
+_SD_PER_MAD, _LEAST_SPREAD = 1.4826, 0.02
 _OFFSET_LEVEL = 5
 OFFSET_ROWS = 1 << _OFFSET_LEVEL
 
@@ -45,9 +45,7 @@ class Calibration(NamedTuple):
 def contaminated(white: Float[np.ndarray, "rows m"]) -> Bool[np.ndarray, "rows"]:
     """The few stretches that stand out from all the rest. What recurs is the plant's own."""
     level = misfit.misfit_of(misfit.averaged(white))
-    centre, aside = np.nanmedian(level), np.zeros(len(white), bool)
-    spread = max(_SD_PER_MAD * np.nanmedian(np.abs(level - centre)), 1e-3)
-    z = misfit.z_of(level, Learnt(centre, spread, 1, 1))
+    z, aside = misfit.z_of(level, _standardising(level)), np.zeros(len(white), bool)
     peaks = [*misfit.excursions(z - 2 * _REFERENCE), (0.0, 0, 0)]
     flagged = aside.copy()
     for (gain, first, stop), (after, *_) in zip(peaks[:_MOST_STRETCHES], peaks[1:], strict=False):
@@ -82,9 +80,16 @@ def calibrated(pieces: Sequence[tuple[Problem, Trace]], period: float) -> Calibr
     return Calibration(limits, _misfit_limits(np.concatenate(levels)), smallest)
 
 
+def _standardising(level: np.ndarray) -> Learnt:
+    """By the median and the median deviation. The tails are left to the cost of a change."""
+    centre = float(np.nanmedian(level))
+    spread = max(_SD_PER_MAD * float(np.nanmedian(np.abs(level - centre))), _LEAST_SPREAD)
+    return Learnt(centre, spread, _REFERENCE, _LEAST_CHANGE)
+
+
 def _misfit_limits(level: np.ndarray) -> Learnt:
     level = level[~np.isnan(level)]
-    learnt = Learnt(float(level.mean()), max(float(level.std()), 1e-3), _REFERENCE, _LEAST_CHANGE)
+    learnt = _standardising(level)
     z = misfit.z_of(level, learnt)
     reference = _REFERENCE + _LEVELS * float(
         np.std([block.mean() for block in np.array_split(z, _BLOCKS)])

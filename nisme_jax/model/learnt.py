@@ -34,7 +34,7 @@ class Learnt:
     """The limits on the misfit of all columns together, as `kalman.misfit` measures it.
 
     Attributes:
-        centre, spread: its mean and standard deviation on held-out clean rows.
+        centre, spread: its median and robust standard deviation on held-out clean rows.
         reference: in those deviations, the level above which a row speaks for an anomaly.
         change: in the same unit, the cost of starting or ending one.
     """

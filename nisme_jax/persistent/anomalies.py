@@ -1,14 +1,15 @@
 """Stretches in which something is wrong, and no listed channel can be named."""
 
 from collections.abc import Iterator, Sequence
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 from scipy import ndimage
 
-from nisme_jax.kalman.misfit import WINDOW, averaged
+from nisme_jax.kalman.misfit import averaged
 from nisme_jax.kalman.scan import Scan, Windows, standardised, threshold
-from nisme_jax.model.learnt import Learnt
 from nisme_jax.model.trace import runs_of
 from nisme_jax.persistent import settings
 from nisme_jax.persistent.learnt import alarms
@@ -23,6 +24,7 @@ _LASTING_ROWS = 64
 """Set on the ALFA flights, whose gusts and throttle changes pass in fewer rows."""
 _VIOLENT = 25.0
 """A rise in every sensor's noise counts from this factor in variance: five times in size."""
+_MOSTLY_NAMED = 0.8
 _SUSPECT_SIGMAS, _MOST_SUSPECTS = 3.0, 5
 """In ranking suspects, a residual beyond 3σ counts by its logarithm: lasting ones come first."""
 
@@ -86,17 +88,24 @@ def lasting(search: Search) -> Iterator[Unnamed]:
             yield Unnamed(steady.first, steady.stop, _suspects(search, seed), note)
 
 
-def misfits(search: Search, learnt: Learnt) -> Iterator[Unnamed]:
+def misfits(search: Search, named: Bool[np.ndarray, "rows"]) -> Iterator[Unnamed]:
     """Where all columns together depart from a learnt model, with the events taken out.
 
-    The suspects are the sensors that agree least with all the other samples.
+    If events are `named` on only a part of a stretch that still misfits, all of it counts. The
+    suspects are the sensors that agree least with all the other samples.
     """
-    smoothed, outputs = search.passes.smoothed, search.problem.model.outputs
-    innocent = search.watch.inflation[WINDOW.bit_length() - 1, : len(outputs)]
-    for first, stop in alarms(search.passes.nominal, learnt):
+    passes, outputs, left = search.passes, search.problem.model.outputs, np.zeros_like(named)
+    for first, stop in alarms(passes.nominal):
+        left[first:stop] = True
+    for rows in starmap(slice, passes.alarms):
+        left[rows] |= left[rows].any() and named[rows].mean() < _MOSTLY_NAMED
+    for first, stop in runs_of(left).tolist():
         there = slice(first, stop), slice(len(outputs))
+        smoothed = (
+            passes.smoothed if named[first:stop].mean() >= _MOSTLY_NAMED else passes.unexplained
+        )
         z = standardised(smoothed.score[there], smoothed.information[there])
-        squares = np.maximum(z**2, averaged(z) ** 2) / (_SUSPECT_SIGMAS**2 * innocent)
+        squares = np.maximum(z**2, averaged(z) ** 2) / _SUSPECT_SIGMAS**2
         blame = np.log1p(squares).sum(0) / np.count_nonzero(z, axis=0).clip(1)
         ranked = np.argsort(-blame, kind="stable")[:_MOST_SUSPECTS]
         suspects = tuple(outputs[i] for i in ranked if blame[i] >= COMPARABLE * blame.max())

@@ -85,9 +85,13 @@ def findings_of(search: Search, options: Options, refitted: bool) -> Findings:
         else:
             found.anomalies.append(spell)
     if learnt := search.problem.mismatch.learnt:
-        found.attacks[:] = list(_doubted(found, search, learnt))
+        named = np.zeros(search.total, bool)
+        for attack in found.attacks:
+            named[attack.first : attack.stop] = True
+        misfits = list(anomalies.misfits(search, named))
+        found.attacks[:] = list(_doubted(found, search, learnt, misfits))
         lasting = (a for a in found.anomalies if a.stop - a.first >= settings.BRIEF_ROWS)
-        unnamed = [*lasting, *anomalies.misfits(search, learnt)]
+        unnamed = [*lasting, *misfits]
     else:
         unnamed = [*found.anomalies, *anomalies.left_over(search), *anomalies.lasting(search)]
     return found._replace(anomalies=anomalies.merged(unnamed))
@@ -158,17 +162,21 @@ def _add_freeze(found: Findings, search: Search, freeze: freezes.Freeze) -> None
     found.attacks.append(Attack(target, first, stop, 1.0, (), *departure))
 
 
-def _doubted(found: Findings, search: Search, learnt: Learnt) -> Iterator[Attack]:
+def _doubted(
+    found: Findings, search: Search, learnt: Learnt, misfits: Sequence[Unnamed]
+) -> Iterator[Attack]:
     """A learnt model cannot rule out a real change of a kind that it never saw.
 
-    That is likeliest where it lasts, or on a column that no other vouches for. Such a column's
-    faint ends are left out, as its own drift.
+    That is likeliest where it lasts, within one of the `misfits`, or on a column that no other
+    vouches for. Such a column's faint ends are left out, as its own drift.
     """
     for attack in found.attacks:
         source = search.watch.target.tolist().index(attack.target)
         name, most = search.watch.sources[source].name, 1.0
         if attack.first == 0 or attack.stop == search.total:
             most = settings.UNVOUCHED
+        if any(a.first <= attack.first and attack.stop <= a.stop for a in misfits):
+            most = settings.CALIBRATION
         if not learnt.column(name).checked:
             least, most = (
                 settings.LEARNT_SIGMAS * search.watch.null.sigma[source],

@@ -47,15 +47,17 @@ def suited(problem: Problem, recording: Recording) -> Problem:
     return replace(problem, noise=problem.noise._replace(measurement=noise))
 
 
-def alarms(nominal: Nominal, learnt: Learnt) -> list[list[int]]:
-    """The first row and the stop of each stretch that misfits."""
+def alarms(nominal: Nominal) -> list[list[int]]:
+    """The first row and the stop of each stretch that misfits; none unless the model was learnt."""
+    if (learnt := nominal.problem.mismatch.learnt) is None:
+        return []
     return runs_of(
         misfit.alarmed(misfit.misfit_of(misfit.averaged(nominal.white)), learnt)
     ).tolist()
 
 
-def upset(nominal: Nominal) -> Bool[np.ndarray, "rows"]:
-    """The stretches that still misfit with their few likeliest sensors set free."""
+def upset(nominal: Nominal, stretches: list[list[int]]) -> Bool[np.ndarray, "rows"]:
+    """Those `stretches` that still misfit with their few likeliest sensors set free."""
     found, m = np.zeros(nominal.total, bool), nominal.white.shape[1]
     if (learnt := nominal.problem.mismatch.learnt) is None:
         return found
@@ -63,7 +65,7 @@ def upset(nominal: Nominal) -> Bool[np.ndarray, "rows"]:
     later = (C @ np.linalg.matrix_power(F, lag) @ G[:, :m] for lag in range(_LAGS - 1))
     effects = np.stack([H[:, :m], *later], 2).swapaxes(0, 1)
     means = misfit.averaged(nominal.white)
-    for first, stop in alarms(nominal, learnt):
+    for first, stop in stretches:
         left = misfit.misfit_of(_pursued(means[first:stop], effects))
         wild = np.sum(left > learnt.centre + _WILD_SIGMAS * learnt.spread) > 2 * misfit.WINDOW
         rows = slice(max(first - misfit.WINDOW, 0), stop + misfit.WINDOW)

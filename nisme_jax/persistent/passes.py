@@ -42,6 +42,8 @@ class Passes:
         nominal, smoothed: the latest pass.
         scan, seeds: the tests of the pass that was last scanned, and those that stand out.
         freezes: the runs of one value that every pass leaves out.
+        unexplained: the first pass.
+        alarms: under a learnt model, the stretches that misfit in the first pass.
         upset: the rows on which no source is to be named.
     """
 
@@ -60,9 +62,10 @@ class Passes:
             self.freezes = moved
         period = float(np.median(np.diff(recording.window(0, _TIMED_ROWS).time)))
         self.watch = watch_of(problem, options, null_of(self.nominal, self.smoothed), period)
-        self.upset = learnt.upset(self.nominal)
+        self.alarms = learnt.alarms(self.nominal)
+        self.upset = learnt.upset(self.nominal, self.alarms)
         self.rescan()
-        self._unexplained = self.smoothed
+        self.unexplained = self.smoothed
 
     def refilter(self, **changes: np.ndarray) -> None:
         """Run again with other `signals`, `ignored` or `volatility`."""
@@ -95,7 +98,7 @@ class Passes:
     def tests(self, sources: Sequence[int], span: Span, unexplained: bool) -> np.ndarray:
         """Each one's largest test where `span` shows: in the latest pass, or in the first."""
         span = span._replace(stop=span.stop + self.watch.memory[span.source])
-        smoothed = self._unexplained if unexplained else self.smoothed
+        smoothed = self.unexplained if unexplained else self.smoothed
         return self._largest(smoothed, sources, span).max(0)
 
     def inflation(self, span: Span, margin: float, most: float = settings.MOST_NATS) -> float:
@@ -108,12 +111,12 @@ class Passes:
         table = margin * self.watch.inflation[:, span.source]
         if table.max() == 1:
             return 1.0
-        tests = self._largest(self._unexplained, [span.source], span)[:, 0] + np.finfo(float).eps
+        tests = self._largest(self.unexplained, [span.source], span)[:, 0] + np.finfo(float).eps
         around = span._replace(first=max(span.first - _AROUND, 0), stop=span.stop + _AROUND)
         # What is brief may be the residue of any large signal's edge.
         brief = span.stop - span.first < settings.BRIEF_ROWS
         causes = self.watch.related(span.source) if brief else [span.source]
-        largest = max(w.step.max() for w in self._scan(self._unexplained, causes, around))
+        largest = max(w.step.max() for w in self._scan(self.unexplained, causes, around))
         by_limits = tests.max() / (tests / table[: len(tests)]).max()
         return float(max(by_limits, largest / most, self.clutter(span, margin)))
 
