@@ -21,6 +21,8 @@ from nisme_jax.persistent.reduction import reduce
 from nisme_jax.persistent.watch import Watch
 
 _SAMPLED_ROWS = 64
+_MOST_WORK = 3e9
+"""Hypotheses × rows × outputs × rank²: about ten seconds. An ordinary look takes a hundredth."""
 
 
 class Cramped(Exception):
@@ -119,6 +121,12 @@ class Stretch:
         for plan in new:
             self._scores[plan] = found.get(plan, -np.inf) - self._cost(plan)
         return np.array([self._scores[plan] for plan in plans])
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether a large plant's stretch has had its share of the search."""
+        rows, outputs, rank = self._system.C.shape
+        return self.watch.is_wide and len(self._scores) * rows * outputs * rank**2 > _MOST_WORK
 
     def score(self, plan: Plan) -> float:
         return float(self.scores([plan])[0])

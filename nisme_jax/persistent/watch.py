@@ -80,9 +80,12 @@ class Watch(NamedTuple):
     def cell(self, source: int, amplitude: float, rows: int) -> int:
         """How many rows may be taken as one, for a signal of `amplitude` σ on `rows`.
 
-        An edge is then off by a quarter of a cell on average.
+        An edge is then off by a quarter of a cell on average. A slow source gets the longest, since
+        its stretch is long and its bias large.
         """
-        rho, rows, fitting = self.null.rho[:, source], max(rows, self.memory[source]), [1]
+        if self.memory[source]:
+            return _CELLS[-1]
+        rho, fitting = self.null.rho[:, source], [1]
         for cell in (cell for cell in _CELLS if self.is_wide and rows >= _FEWEST_CELLS * cell):
             off = cell // 4
             chi2 = amplitude**2 * off * rho[off.bit_length() - 1] / rho.max()
