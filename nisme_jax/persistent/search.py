@@ -112,6 +112,7 @@ class Search:
         gain = self._look_into(span, seed) if worthwhile else 0.0
         if not (changed := _spans(self.found.plan) ^ before):
             agenda.refused.append(seed)
+            agenda.seeds = [other for other in agenda.seeds if not self._recurs(other)]
             return
         agenda.followed.append(seed)
         causes, agenda.paired = {seed.source, *(span.source for span in changed)}, False
@@ -178,6 +179,9 @@ class Search:
                 if seed and new == old:
                     return 0.0
                 new, verdicts = improved(stretch, new, near | (new - old), self.hopeless)
+                if stretch.is_spent:  # what is left is reported as an anomaly
+                    self.agenda.followed += [seed] * _MOST_TRIES if seed else []
+                    return 0.0
                 finer = max(self.passes.inflation(s, self.margin, most=np.inf) for s in spans)
                 if (sharp := stretch.at_most(finer)) is not stretch:
                     new, verdicts = extended(sharp, new, verdicts)
