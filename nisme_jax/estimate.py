@@ -8,12 +8,13 @@ import numpy as np
 
 from nisme_jax.errors import InputError
 from nisme_jax.io.traces.given import as_recording
+from nisme_jax.io.traces.store import TraceFile
 from nisme_jax.model.modes import Mode
 from nisme_jax.model.options import Options
 from nisme_jax.model.precision import arithmetic
 from nisme_jax.model.problem import Problem, require_problem, target_names
 from nisme_jax.model.trace import Recording
-from nisme_jax.model.validate import cautions, validate
+from nisme_jax.model.validate import cautions, loses_time, validate
 from nisme_jax.results.verdict import Estimates, ModeScore, Part, Progress, Summary, join
 
 _DEFAULTS = Options()
@@ -48,6 +49,7 @@ def estimate(
     parts = list(estimate_in_parts(problem, trace, options, progress=progress))
     estimates = join([part.estimates for part in parts if part.estimates is not None])
     assert parts[-1].summary is not None
+    trace = trace.in_memory() if isinstance(trace, TraceFile) else trace  # it may be closed next
     return Result(problem, trace, estimates, parts[-1].summary)
 
 
@@ -65,6 +67,17 @@ def estimate_in_parts(
     """
     with arithmetic():
         validate(problem, recording)
+        notes = cautions(problem, recording)
+        if (
+            options.rule == "paper"
+            and options.precision == "float32"
+            and loses_time(problem.model, recording)
+        ):
+            options = replace(options, precision="float64")
+            notes.append(
+                "The model uses t, and float32 cannot hold this trace's times, so float64 was "
+                "used. Bring them near 0 with trace.columns.time.offset."
+            )
     rule = _paper if options.rule == "paper" else _persistent
     parts = rule(problem, recording, options, resume, progress or (lambda *_: None))
     precision = options.precision if options.rule == "paper" else "float64"
@@ -74,8 +87,7 @@ def estimate_in_parts(
         if part is None:
             return
         if (summary := part.summary) is not None:
-            notes = (*cautions(problem, recording), *summary.notes)
-            part = part._replace(summary=replace(summary, notes=notes))
+            part = part._replace(summary=replace(summary, notes=(*notes, *summary.notes)))
         yield part
 
 

@@ -14,6 +14,7 @@ from nisme_jax.model.options import Options
 from nisme_jax.model.precision import arithmetic
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Trace, read_rows
+from nisme_jax.model.validate import warn_of_rounding
 from nisme_jax.tuning import scores
 from nisme_jax.tuning.data import as_traces, as_truths, targets_of
 from nisme_jax.tuning.loss import Loss
@@ -79,6 +80,7 @@ def _loss(
     scorer: Scorer,
     targets: Any = None,
 ) -> Loss:
+    warn_of_rounding(problem)
     rows = [read_rows(trace) for trace in traces]
     with arithmetic():
         bank = make_bank(problem, modes)

@@ -1,7 +1,17 @@
 """The exact bank as pure functions, for use row by row or inside your own JAX program."""
 
+from collections.abc import Sequence
+
+from nisme_jax.bank import split
 from nisme_jax.bank.pure import init, scan, scan_traces, step
-from nisme_jax.bank.split import make_bank
+from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Row, read_rows
+from nisme_jax.model.validate import warn_of_rounding
 
 __all__ = ["Row", "init", "make_bank", "read_rows", "scan", "scan_traces", "step"]
+
+
+def make_bank(problem: Problem, modes: Sequence[Sequence[str]]) -> split.Bank:
+    """Lists of attacked names, as arrays of one shape."""
+    warn_of_rounding(problem)
+    return split.make_bank(problem, modes)

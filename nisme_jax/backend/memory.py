@@ -1,11 +1,16 @@
 """Refusing a bank that would not fit."""
 
 import os
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 
 import jax.numpy as jnp
 
 from nisme_jax.backend.devices import local_devices
 from nisme_jax.errors import InputError
+
+_CAPS = Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def require_memory(entries: int, modes: int, cure: str) -> None:
@@ -20,7 +25,12 @@ def require_memory(entries: int, modes: int, cure: str) -> None:
         )
 
 
-def _host_memory() -> int:
+def _host_memory(caps: Sequence[Path] = _CAPS) -> int:
+    """Within a container's cap."""
+    total = 16 * 10**9
     if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return 16 * 10**9
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    for cap in caps:
+        with suppress(OSError, ValueError):  # no container, or "max"
+            total = min(total, int(cap.read_text()))
+    return total

@@ -37,10 +37,12 @@ def vmap_minor(function: Callable[[Any], Any], batch: Any) -> Any:
 
 
 def _is_plain(closed: Any, batched: Sequence[bool]) -> bool:
-    """The batch enters no loop, branch or custom rule, which `jax.vmap` knows best."""
+    """No effects, and the batch enters no loop, branch or custom rule: `jax.vmap` knows those."""
     varying = {var for var, flag in zip(closed.jaxpr.invars, batched, strict=True) if flag}
     for equation in closed.jaxpr.eqns:
         flags = [not isinstance(var, Literal) and var in varying for var in equation.invars]
+        if equation.effects or not equation.outvars:  # as in `jax.debug.print`
+            return False
         if not any(flags):
             continue
         varying.update(equation.outvars)

@@ -63,9 +63,21 @@ def read_case(path: str | Path) -> Case:
     path = Path(path)
     with naming(path):
         first_bytes(path)
-        matrices = load_mat(path) if path.suffix.lower() == ".mat" else _parse(path)
+        matrices = _outermost(load_mat(path)) if path.suffix.lower() == ".mat" else _parse(path)
         case = _network(*(_used_columns(name, matrices.get(name)) for name in _COLUMNS))
         return case if np.ptp(case.angles) else _solved(case, matrices)
+
+
+def _outermost(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """By each field's own name. A solved case has copies further in, under `order`."""
+    names = sorted(arrays, key=lambda name: name.count("."), reverse=True)
+    found = {name.rpartition(".")[2]: name for name in names}
+    if (
+        "bus" in found
+        and sum(n.endswith(".bus") and n.count(".") == found["bus"].count(".") for n in names) > 1
+    ):
+        raise InputError("it holds several cases. Save one to a file.")
+    return {field: arrays[name] for field, name in found.items()}
 
 
 def _parse(path: Path) -> dict[str, np.ndarray]:

@@ -1,9 +1,12 @@
 """A recording as arrays, and as the rows that a filter steps through."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+
+from nisme_jax.errors import InputError
 
 
 class Recording(Protocol):
@@ -20,21 +23,25 @@ class Trace:
     """A recording in memory, with columns in the model's order.
 
     Attributes:
-        time: seconds, increasing; shape (rows,).
+        time: seconds, increasing; shape (rows,). Dates become seconds from the first row.
         outputs: shape (rows, outputs); NaN where a sensor gave no sample.
         inputs: shape (rows, inputs); each row's are held until the next row.
+        headers: the names of those two's columns, if they came as data frames. Jobs go by these.
     """
 
     time: Any
     outputs: Any
     inputs: Any = None
+    headers: dict[str, tuple[str, ...]] = field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        time = np.asarray(self.time, float)
+        time = _seconds(self.time)
         inputs = np.zeros((time.size, 0)) if self.inputs is None else self.inputs
         object.__setattr__(self, "time", time)
         for key, given in (("inputs", inputs), ("outputs", self.outputs)):
-            table = np.asarray(given, float)
+            table = _numbers(key, given)
+            if (names := getattr(given, "columns", None)) is not None:
+                self.headers[key] = tuple(map(str, names))
             object.__setattr__(self, key, table[:, None] if table.ndim == 1 else table)
 
     def __len__(self) -> int:
@@ -43,6 +50,31 @@ class Trace:
     def window(self, start: int, stop: int) -> "Trace":
         rows = slice(start, stop)
         return Trace(time=self.time[rows], outputs=self.outputs[rows], inputs=self.inputs[rows])
+
+
+def _seconds(given: Any) -> np.ndarray:
+    if getattr(getattr(given, "dtype", None), "tz", None):  # pandas would give objects
+        given = given.to_numpy("datetime64[ns]")
+    cells = np.asarray(given)
+    if cells.dtype == object and cells.size and isinstance(cells.flat[0], datetime):
+        cells = np.array([cell - cells.flat[0] for cell in cells], "timedelta64[us]")
+    if cells.dtype.kind not in "Mm":
+        return _numbers("time", given)
+    return (cells - cells[:1] if cells.dtype.kind == "M" else cells) / np.timedelta64(1, "s")
+
+
+def _numbers(key: str, given: Any) -> np.ndarray:
+    """NaN for what is masked, None or pandas' NA."""
+    try:
+        if hasattr(given, "notna"):
+            given = np.where(given.notna(), given.astype(object), np.nan)
+        elif isinstance(given, list | tuple) or np.asarray(given).dtype == object:
+            given = np.ma.array(given)
+            if given.dtype == object:
+                given[np.vectorize(lambda cell: str(cell) == "<NA>", [bool])(given.data)] = np.nan
+        return np.ma.filled(np.ma.asarray(given).astype(float, copy=False), np.nan)
+    except (TypeError, ValueError):
+        raise InputError(f"trace.{key} must hold numbers only, in rows of equal length.") from None
 
 
 class Row(NamedTuple):

@@ -1,5 +1,6 @@
 """Checks that a problem and a recording can be run together."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -9,9 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from nisme_jax.errors import InputError
+from nisme_jax.model.noise import variances_of
 from nisme_jax.model.plant import Model
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Recording, Trace
+
+_FLOAT32, _NOTICEABLE = 2.0**-24, 0.01
 
 
 def validate(problem: Problem, recording: Recording) -> None:
@@ -48,6 +52,39 @@ def cautions(problem: Problem, recording: Recording) -> list[str]:
         f"A gap of {longest:g} s comes before row {steps.argmax() + 1}, and the usual step is "
         f"{usual:g} s. A discrete model takes one step a row: put lost rows back with NaN outputs."
     ]
+
+
+def loses_time(model: Model, recording: Recording) -> bool:
+    """Whether the model reads `t`, and float32 would round that by a noticeable share of a step."""
+    first, last = (recording.window(row, row + 1).time[0] for row in (0, len(recording) - 1))
+    if _FLOAT32 * max(abs(first), abs(last)) < _NOTICEABLE * (last - first) / len(recording):
+        return False
+    x, u, switches = (np.zeros(len(n)) for n in (model.states, model.inputs, model.switches))
+    for function, noises in (
+        (model.dynamics, model.process_noises),
+        (model.measurement, model.measurement_noises),
+    ):
+        extra = [np.zeros(noises)] if noises else []
+        traced = jax.make_jaxpr(partial(_call, function, model))(x, u, switches, 0.0, *extra).jaxpr
+        if any(var is traced.invars[3] for equation in traced.eqns for var in equation.invars):
+            return True
+    return False
+
+
+def warn_of_rounding(problem: Problem) -> None:
+    """For the functions that compute in JAX's current precision."""
+    given = problem.initial.mean, problem.noise.measurement
+    if jnp.zeros(0).dtype == np.float64 or any(
+        isinstance(value, jax.core.Tracer) for value in given
+    ):
+        return
+    largest, noise = np.abs(given[0]).max(), np.sqrt(variances_of(np.asarray(given[1])).min())
+    if _FLOAT32 * largest > _NOTICEABLE * noise:
+        warnings.warn(
+            f"float32 rounds a state of {largest:.3g} by {_FLOAT32 * largest:.2g}, and a sensor's "
+            f"noise is {noise:.2g}. Use jax.enable_x64(True), or move the origin.",
+            stacklevel=3,
+        )
 
 
 def _call(function: Callable[..., Any], model: Model, *arguments: Any) -> jax.Array:

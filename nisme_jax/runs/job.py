@@ -16,6 +16,7 @@ from nisme_jax.io.results.checkpoint import CHECKPOINT, Journal
 from nisme_jax.io.results.files import check_outputs, locked, make_folder
 from nisme_jax.io.results.provenance import config_fingerprint, digests, fingerprint
 from nisme_jax.io.traces import TraceFile, open_trace
+from nisme_jax.io.traces.topics import other_files
 from nisme_jax.results.verdict import Progress, Summary
 from nisme_jax.runs.publish import Job, finished_summary, load_truth, publish
 
@@ -44,7 +45,7 @@ def run_job(
             tell("Its results are up to date.")
             return done
         # Taken before the reading, so that a file that changes meanwhile is seen to have changed.
-        sources = digests([job.trace])
+        sources = digests([job.trace, *other_files(job.trace, config.trace_format)])
         with open_trace(job.trace, config.problem.model, config.trace_format, work) as trace:
             check_outputs(job.outputs(), trace.files)
             sources |= digests(file for file in trace.files if file.name not in sources)

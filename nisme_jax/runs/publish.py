@@ -2,7 +2,8 @@
 
 import os
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -137,10 +138,24 @@ def publish(
     }
     write_whole(draft / provenance.NAME, to_json(record))
     # The old files go first, so that the folder never holds a mix of two runs.
-    for path in reversed(job.outputs()):
-        path.unlink(missing_ok=True)
+    _set_aside(job.outputs(), draft / "replaced")
     for name in job.names():
         (draft / name).replace(job.folder / name)
+
+
+def _set_aside(paths: Sequence[Path], folder: Path) -> None:
+    """All of them or none. On Windows, a file that is open elsewhere cannot be moved."""
+    folder.mkdir()
+    with ExitStack() as undo:
+        for path in filter(os.path.lexists, reversed(paths)):
+            try:
+                path.replace(folder / path.name)
+            except PermissionError as error:
+                raise PermissionError(
+                    error.errno, "it is open in another program, or protected", str(path)
+                ) from None
+            undo.callback((folder / path.name).replace, path)
+        undo.pop_all()
 
 
 def finished_summary(job: Job, settings: str) -> Summary | None:

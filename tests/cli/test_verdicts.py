@@ -107,3 +107,22 @@ def test_another_versions_results_and_unfinished_runs_are_redone(nisme, monkeypa
 def test_the_papers_rule_says_that_it_leaves_the_mismatch_out(nisme):
     ran = nisme("estimate plant.toml run.csv -o out --no-report --set mismatch.bias.y.sd=0.1")
     assert "does not use [mismatch]" in ran.err
+
+
+def test_a_result_that_is_open_elsewhere_leaves_the_old_one_whole(nisme, finds, monkeypatch):
+    finds(events=(OFFSET,))
+    nisme("estimate plant.toml run.csv -o out --no-report")
+    before, move = {path: path.read_bytes() for path in Path("out").iterdir()}, Path.replace
+
+    def as_on_windows(path, target):
+        if path == Path("out/estimates.csv"):
+            raise PermissionError(13, "The process cannot access the file")
+        return move(path, target)
+
+    monkeypatch.setattr(Path, "replace", as_on_windows)
+    finds(events=())
+    assert (
+        "open in another program"
+        in nisme("estimate plant.toml run.csv -o out --no-report", status=1).err
+    )
+    assert {path: path.read_bytes() for path in Path("out").iterdir() if path.is_file()} == before

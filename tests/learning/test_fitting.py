@@ -104,6 +104,14 @@ def test_what_is_no_signal_is_left_out_and_named(plant):
         assert words in notes
 
 
+def test_a_column_is_not_text_because_one_cell_could_hold_thousands(tmp_path):
+    (tmp_path / "a.csv").write_text(
+        "time;volts;amps\n0;239.224;0.5\n1;231.104;0.7\n2;233.871;0.6\n"
+    )
+    found = read_recordings([tmp_path / "a.csv"], [], [], nisme.TraceFormat())
+    assert found.outputs == ["volts", "amps"] and found.traces[0].outputs[0, 0] == 239.224
+
+
 @pytest.mark.parametrize(
     ("change", "settings", "message"),
     [

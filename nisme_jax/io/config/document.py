@@ -3,12 +3,13 @@
 import codecs
 import re
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from nisme_jax.errors import InputError, suggest
 
-MAX_BYTES = 256 * 2**20
+MAX_BYTES, _DEEPEST = 256 * 2**20, 32
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -25,6 +26,11 @@ _SYNTAX_HINTS = (
     (r"=\s*(True|False|TRUE|FALSE)", "Write true and false in small letters."),
     (r"=\s*[A-Za-z]", "Put text in quotes."),
 )
+_CODE = re.compile(rb"""(?:"[^"]*"|'[^']*'|[^#])*""")
+_NOT_WESTERN = re.compile(
+    rb"[\x80-\xff]{3}|(?<![A-Za-z])[\xa1-\xff]{2}(?![A-Za-z])|[\xc2\xc3][\x80-\xbf]"
+)
+"""Three letters beyond ASCII in a row, a word of two, or UTF-8 beside a stray byte."""
 _EXCLUSIVE = {("simulation", "rows"): "duration", ("simulation", "duration"): "rows"}
 
 
@@ -43,15 +49,34 @@ def read_text(path: Path) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
+        text = _legacy(data)
     if "\0" in text:
         raise InputError("is not a text file. Check that this is the right file.")
     return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
+def _legacy(data: bytes) -> str:
+    """Text that is not UTF-8 throughout. What its comments hold does not matter."""
+    outside = b"\n".join(_CODE.match(line)[0] for line in data.split(b"\n"))  # type: ignore[index]
+    with suppress(UnicodeDecodeError):
+        outside.decode()
+        return data.decode(errors="replace")
+    if named := re.search(rb"""encoding *= *["']([\w-]+)""", outside):
+        with suppress(LookupError, UnicodeDecodeError):
+            return data.decode(named[1].decode())
+    if found := _NOT_WESTERN.search(outside):
+        line = outside.count(b"\n", 0, found.start()) + 1
+        raise InputError(
+            f"line {line} is in an unknown code page, or damaged. Save the file as UTF-8."
+        )
+    return data.decode("cp1252", errors="replace")
+
+
 def parse(text: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(text)
+        return shallow(tomllib.loads(text))
+    except InputError:
+        raise
     except RecursionError:
         raise InputError("is not valid TOML: its lists are nested too deeply.") from None
     except ValueError as error:
@@ -61,6 +86,17 @@ def parse(text: str) -> dict[str, Any]:
             hint = next((hint for sign, hint in _SYNTAX_HINTS if re.search(sign, line)), "")
             message += f" That line reads: {line.strip()[:80]!r}. {hint}"
         raise InputError(message.strip()) from None
+
+
+def shallow(document: dict[str, Any]) -> dict[str, Any]:
+    """`document`, unless it is nested too deeply to be worked on."""
+    level: list[Any] = [document]
+    for _ in range(_DEEPEST):
+        inner = (own.values() if isinstance(own, dict) else own for own in level)
+        level = [entry for own in inner for entry in own if isinstance(entry, dict | list)]
+    if level:
+        raise InputError(f"its tables or lists are nested over {_DEEPEST} deep. Flatten them.")
+    return document
 
 
 def apply_override(document: dict[str, Any], override: str) -> None:

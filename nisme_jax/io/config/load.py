@@ -1,6 +1,7 @@
 """From a config's tables to the objects that the jobs take."""
 
 import os
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,7 +12,7 @@ import numpy as np
 from nisme_jax.errors import InputError, suggest
 from nisme_jax.io.config import schema
 from nisme_jax.io.config.arrays import fill_in
-from nisme_jax.io.config.document import apply_override, parse, read_text
+from nisme_jax.io.config.document import apply_override, parse, read_text, shallow
 from nisme_jax.io.config.mismatch import read_mismatch
 from nisme_jax.io.config.models import Plant, build_plant
 from nisme_jax.io.config.schema import Table, checked, keys_of, located, typed
@@ -26,6 +27,7 @@ from nisme_jax.tuning.settings import TuneSettings
 
 VERSION = 1
 _NOT_CONFIGS = (".csv", ".tsv", ".parquet", ".xlsx", ".npz", ".mat", ".py")
+_MISSING = {"missing": float | str | list[float | str]}
 PATH_KEYS = ("model.file", "model.case")
 
 
@@ -62,8 +64,10 @@ def load_config(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> 
             raise InputError("is not a config. Give the .toml file first, and then any traces.")
         text = read_text(path)
         document = parse(text)
+        stated = _param_names(document)
         for override in overrides:
             apply_override(document, override)
+        shallow(document)
         if (version := typed("version", document.get("version", VERSION), int)) != VERSION:
             raise InputError(
                 f"version is {version}, and this release reads version {VERSION}. "
@@ -76,6 +80,8 @@ def load_config(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> 
             raise InputError("the table [model] is missing. `nisme init` writes a whole config.")
         controlled = tables.get("simulation", {}).get("controller") is True
         plant = build_plant(tables["model"], path.absolute().parent, controlled)
+        if tables["model"]["kind"] == "python":
+            _require_read(_param_names(document), stated, plant.files)
         noise = checked("noise", document.get("noise", {}), schema.NOISE, schema.NOISE)
         problem = Problem(
             plant.model,
@@ -108,6 +114,26 @@ def load_config(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> 
         )
 
 
+def _param_names(document: Table) -> list[str]:
+    """The last part of each key under `model.params`."""
+
+    def names(table: Any) -> list[str]:
+        entries = table.items() if isinstance(table, dict) else ()
+        return [name for key, entry in entries for name in (key, *names(entry))]
+
+    return names(model.get("params")) if isinstance(model := document.get("model"), dict) else []
+
+
+def _require_read(names: Sequence[str], stated: Sequence[str], files: Sequence[Path]) -> None:
+    """A parameter that `--set` adds must at least appear in the model's code."""
+    for name in (name for name in names if name not in stated):
+        if not any(re.search(rf"\b{re.escape(name)}\b", read_text(file)) for file in files):
+            raise InputError(
+                f"--set model.params: neither the config nor the model has {name!r}. "
+                + suggest(name, stated)
+            )
+
+
 def _entry(build: Callable[..., Any], key: str, number: int, table: Table) -> Any:
     """One entry of a list of tables, as the dataclass `build`."""
     with located(f"[[{key}]] number {number}"):
@@ -132,14 +158,14 @@ def _by_state(key: str, given: Any, states: Sequence[str], others: Any) -> Any:
 
 def trace_format_of(table: Table) -> TraceFormat:
     """The `[trace]` table."""
-    keys = keys_of(TraceFormat) | {"columns": Table, "missing": float | str | list[float | str]}
+    keys = keys_of(TraceFormat) | {"columns": Table, **_MISSING}
     values = checked("trace", table, keys)
     columns = values.pop("columns", {})
     values["columns"] = {}
     for name, given in columns.items():
         key = f"trace.columns.{name}"
         entry = {"source": given} if isinstance(typed(key, given, str | Table), str) else given
-        values["columns"][name] = Column(**checked(key, entry, keys_of(Column)))
+        values["columns"][name] = Column(**checked(key, entry, keys_of(Column) | _MISSING))
     return TraceFormat(**values)
 
 

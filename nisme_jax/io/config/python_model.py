@@ -5,7 +5,7 @@ import hashlib
 import importlib
 import sys
 import traceback
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import ModuleType
@@ -42,10 +42,11 @@ class PythonModel(NamedTuple):
 
 class _Loaded(NamedTuple):
     module: ModuleType
-    sources: dict[Path, bytes]
+    files: list[Path]
 
 
-_loaded: dict[Path, _Loaded] = {}
+_known: dict[Path, tuple[str, dict[str, Any]]] = {}
+"""For each file, the digest of what its functions last computed, and those functions."""
 
 
 def python_model(path: Path, controlled: bool, **described: Any) -> PythonModel:
@@ -61,24 +62,24 @@ def python_model(path: Path, controlled: bool, **described: Any) -> PythonModel:
                     f"{path} has no function {name}. Define {_SIGNATURES[name]}. "
                     f"{hint if hint.endswith('?') else ''}".strip()
                 )
-        functions = {name: getattr(module, name) for name in names}
+        functions: dict[str, Any] = {n: _FromFile(path, n, getattr(module, n)) for n in names}
         model = Model(dynamics=module.dynamics, measurement=module.measurement, **described)
         if fixed := _untraceable(path, model, functions):
             functions = _bind(functions, fixed)
-            model = dataclasses.replace(
-                model,
-                dynamics=functions["dynamics"],
-                measurement=functions["measurement"],
-                params={key: value for key, value in model.params.items() if key not in fixed},
-            )
+        params = {key: value for key, value in model.params.items() if key not in fixed}
+        # The file may read data, so it runs every time. If it computes what it did before, the
+        # earlier functions are kept, and nothing recompiles.
+        digest = _digest(dataclasses.replace(model, params=params), functions)
+        digest += "".join(map(read_text, sources))
+        if path not in _known or _known[path][0] != digest:
+            _known[path] = digest, functions
+        functions = _known[path][1]
+        plant = {name: functions[name] for name in ("dynamics", "measurement")}
+        model = dataclasses.replace(model, params=params, **plant)
     return PythonModel(model, functions.get("controller"), tuple(sources))
 
 
 def _load(path: Path) -> _Loaded:
-    """The same module for as long as its files are unchanged, so that nothing recompiles."""
-    known = _loaded.get(path)
-    if known and all(f.is_file() and f.read_bytes() == data for f, data in known.sources.items()):
-        return known
     with located(path):
         text = read_text(path)
     module = ModuleType(f"nisme_model_{hashlib.sha256(bytes(path)).hexdigest()[:12]}")
@@ -92,8 +93,7 @@ def _load(path: Path) -> _Loaded:
     finally:
         sys.path.remove(str(path.parent))
         files = [path, *_forget_neighbours(path.parent, before)]
-    _loaded[path] = _Loaded(module, {file: file.read_bytes() for file in files})
-    return _loaded[path]
+    return _Loaded(module, files)
 
 
 def _forget_neighbours(folder: Path, before: set[str]) -> list[Path]:
@@ -123,19 +123,42 @@ def _untraceable(path: Path, model: Model, functions: Mapping[str, Any]) -> dict
     return fixed
 
 
-def _try(path: Path, model: Model, functions: Mapping[str, Any]) -> None:
-    """Trace and differentiate each function once, without computing anything."""
-    x, u, switches = (np.ones(len(names)) for names in (model.states, model.inputs, model.switches))
+def _calls(
+    model: Model, names: Collection[str]
+) -> Iterator[tuple[str, str, tuple[Any, ...], list[Any]]]:
+    """For each function: its name, what it returns, and arguments before and after its params."""
+    x, u, switches = (np.ones(len(own)) for own in (model.states, model.inputs, model.switches))
     plant = (x, u, switches, np.ones(()))
     for name, key, arguments, noises in (
         ("dynamics", "states", plant, model.process_noises),
         ("measurement", "outputs", plant, model.measurement_noises),
         ("controller", "inputs", (x, np.ones(())), 0),
     ):
-        if name not in functions:
-            continue
+        if name in names:
+            yield name, key, arguments, [np.zeros(noises)] if noises else []
+
+
+def _digest(model: Model, functions: Mapping[str, Any]) -> str:
+    """Of the functions' programs, with every constant that they hold."""
+    digest = hashlib.sha256()
+    for name, _, arguments, noise in _calls(model, functions):
+
+        def call(model: Model, arguments: Any, noise: Any, name: str = name) -> Any:
+            return functions[name](*arguments, model.params, *noise)
+
+        digest.update(
+            jax.jit(call, keep_unused=True).lower(model, arguments, noise).as_text().encode()
+        )
+    return digest.hexdigest() + repr(
+        [getattr(function, "key", "") for function in functions.values()]
+    )
+
+
+def _try(path: Path, model: Model, functions: Mapping[str, Any]) -> None:
+    """Trace and differentiate each function once, without computing anything."""
+    for name, key, arguments, noise in _calls(model, functions):
         with _reported(path, name, model.params):
-            shape = _shape(functions[name], model, arguments, [np.zeros(noises)] if noises else [])
+            shape = _shape(functions[name], model, arguments, noise)
         if (shape or (1,)) != (size := len(getattr(model, key)),):
             raise InputError(
                 f"{path}: {name} returns shape {shape}. "
@@ -194,6 +217,26 @@ def _reported(
         raise InputError(
             f"{place}: {name or 'the file'} fails with {cause} {hint}".strip()
         ) from None
+
+
+@dataclasses.dataclass(frozen=True)
+class _FromFile:
+    """A model file's function. It is pickled as its place, and unpickling runs the file."""
+
+    path: Path
+    name: str
+    function: Callable[..., Any]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _from_file, (self.path, self.name)
+
+
+def _from_file(path: Path, name: str) -> _FromFile:
+    with arithmetic():
+        return _FromFile(path, name, getattr(_load(path).module, name))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """COMTRADE (IEEE C37.111): a .cfg with its .dat, or one .cff."""
 
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,11 @@ from nisme_jax.io.traces.table import (
     reading,
     table_of,
 )
+
+_GAP = 2.5
+"""Times the declared step. Rounded stamps, or a change of rate, can be off by less."""
+_CODE_OF_1991, _FLOAT32_CODE = 999_999, 3.4e38
+"""The second is about the largest float32, of either sign, which no instrument measures."""
 
 
 def comtrade_files(path: Path) -> list[Path]:
@@ -47,7 +53,10 @@ def read_comtrade(files: list[Path], format: TraceFormat, notes: list[str]) -> T
         layout = library.Cfg(ignore_warnings=True)
         layout.read(settings)
         declared, found = layout.sample_rates[-1][1], _count_samples(layout, samples)
-        if declared != found:
+        if 0 < found - declared <= 1:  # some relays count their samples from 0
+            notes.append(f"it declares {declared} samples and holds {found}; all were read.")
+            settings = re.sub(rf"(?m)^([ \d.]+,) *{declared} *$", rf"\g<1>{found}", settings)
+        elif declared != found:
             raise InputError(
                 f"it declares {declared} samples and holds {found}. "
                 "Copy the record again, or correct the count in the .cfg."
@@ -56,14 +65,49 @@ def read_comtrade(files: list[Path], format: TraceFormat, notes: list[str]) -> T
             ignore_warnings=True, use_numpy_arrays=True, use_double_precision=True
         )
         record.read(settings, _tidy(samples) if layout.ft.upper() == "ASCII" else samples)
+        time = _times(layout, samples, np.asarray(record.time, float), notes)
     analog = layout.analog_channels
     if secondary := [channel.name for channel in analog if channel.pors.upper() == "S"]:
         notes.append(f"secondary values were left as they are in {', '.join(secondary[:8])}.")
     names = ["time", *record.analog_channel_ids, *record.status_channel_ids]
-    columns = [record.time, *record.analog, *record.status]
+    values = map(partial(_without_codes, layout), analog, record.analog)
+    columns = [time, *values, *record.status]
     table = table_of(names, lambda i: pl.Series(np.asarray(columns[i], float)))
     table.units = ["s", *(channel.uu for channel in analog), *[""] * len(record.status)]
     return table
+
+
+def _times(layout: Any, samples: bytes, by_rate: np.ndarray, notes: list[str]) -> np.ndarray:
+    """The declared rates are more exact than the stamps, but know of no gaps."""
+    if layout.ft.upper() == "ASCII":
+        ticks = np.array([line.split(",")[1] for line in _tidy(samples).split()], float)
+    else:
+        ticks = np.ndarray(len(by_rate), "<u4", samples, 4, _record_bytes(layout)).astype(float)
+    stamps = (ticks - ticks[:1]) * layout.time_base * layout.timemult
+    steps, usual = np.diff(stamps), np.diff(by_rate)
+    gaps = steps > _GAP * usual
+    if not ((steps > 0).all() and 0 < gaps.sum() < len(steps) / 2):
+        return by_rate
+    notes.append(f"its time stamps show gaps ({gaps.sum()}), so it spans {stamps[-1]:.4g} s.")
+    return by_rate + np.append(0, np.cumsum(gaps * (steps - usual)))
+
+
+def _without_codes(layout: Any, channel: Any, values: Any) -> np.ndarray:
+    """The marks of a missing value that the library passes on as numbers."""
+    values = np.asarray(values, float)
+    raw, kind = (values - channel.b) / (channel.a or 1), layout.ft.upper()
+    if kind == "FLOAT32":
+        return np.where(np.abs(raw) > _FLOAT32_CODE, np.nan, values)
+    return np.where(
+        (np.abs(raw - _CODE_OF_1991) < 0.5) & (kind == "ASCII") & (layout.rev_year == "1991"),
+        np.nan,
+        values,
+    )
+
+
+def _record_bytes(layout: Any) -> int:
+    analog = layout.analog_count * (2 if layout.ft.upper() == "BINARY" else 4)
+    return 8 + analog + 2 * -(-layout.status_count // 16)
 
 
 def _parts(files: list[Path], format: TraceFormat) -> tuple[str, bytes]:
@@ -90,10 +134,8 @@ def _tidy(samples: bytes) -> str:
 
 
 def _count_samples(layout: Any, samples: bytes) -> int:
-    kind = layout.ft.upper()
-    if kind != "ASCII":
-        analog = layout.analog_count * (2 if kind == "BINARY" else 4)
-        return len(samples) // (8 + analog + 2 * -(-layout.status_count // 16))
+    if layout.ft.upper() != "ASCII":
+        return len(samples) // _record_bytes(layout)
     lines, cells = _tidy(samples).split(), 2 + layout.analog_count + layout.status_count
     for row, line in enumerate(lines, 1):
         if line.count(",") + 1 != cells:

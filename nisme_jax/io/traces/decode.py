@@ -3,9 +3,10 @@
 import codecs
 import gzip
 import io
+import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from nisme_jax.errors import InputError
 from nisme_jax.io.traces.table import reading
@@ -21,7 +22,30 @@ _MARKS = (
 )
 
 
-def find_encoding(path: Path, given: str | None = None) -> str:
+class Member(NamedTuple):
+    """A file in a zip archive."""
+
+    archive: Path
+    name: str
+
+
+def text_members(path: Path) -> list[Member]:
+    """The tables of text in a zip archive; none for any other file, a workbook included."""
+    with path.open("rb") as file:
+        if file.read(4) != b"PK\x03\x04":
+            return []
+    with reading("a workbook, NPZ or zip file"), zipfile.ZipFile(path) as archive:
+        names = archive.namelist()
+    if {"[Content_Types].xml", "mimetype"} & set(names):
+        return []
+    shown = [name for name in names if not Path(name).name.startswith(".")]
+    for suffixes in ((".csv", ".tsv"), (".txt", ".dat")):  # the second may be a read-me
+        if tables := [name for name in shown if name.lower().endswith(suffixes)]:
+            return [Member(path, name) for name in tables]
+    return []
+
+
+def find_encoding(path: Path | Member, given: str | None = None) -> str:
     """The byte-order mark's encoding, else `given`, else what the first bytes look like."""
     with reading("text"), _open(path) as file:
         head = file.read(1 << 16)
@@ -45,7 +69,7 @@ def find_encoding(path: Path, given: str | None = None) -> str:
     return GUESSED_PAGE if bad > good else "utf-8"
 
 
-def read_lines(path: Path, encoding: str) -> Iterator[str]:
+def read_lines(path: Path | Member, encoding: str) -> Iterator[str]:
     """Each line with its ending as a line feed. A bad byte matters only in a cell that is used."""
     with reading("text"), io.TextIOWrapper(_open(path), encoding, errors="replace") as file:
         while line := file.readline(MAX_LINE):
@@ -57,7 +81,10 @@ def read_lines(path: Path, encoding: str) -> Iterator[str]:
             yield line
 
 
-def _open(path: Path) -> Any:
+def _open(path: Path | Member) -> Any:
+    if isinstance(path, Member):
+        with zipfile.ZipFile(path.archive) as archive:
+            return archive.open(path.name)
     with path.open("rb") as file:
         packed = file.read(2) == b"\x1f\x8b"
     return gzip.open(path) if packed else path.open("rb")

@@ -3,8 +3,13 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from nisme_jax.errors import InputError, suggest
+
+
+def _listed(given: Any) -> tuple[Any, ...]:
+    return (given,) if isinstance(given, str | int | float) else tuple(given)
 
 
 @dataclass(frozen=True)
@@ -14,11 +19,23 @@ class Column:
     Attributes:
         source: the column's header; by default the signal's own name.
         scale: 0 withholds an input from the model.
+        held: the logger repeats the last sample until the next comes.
+        delay: the sample describes the plant this many seconds before its row.
+        missing: as `TraceFormat.missing`, for this column alone.
+        metres: `"north"` for a latitude and `"east"` for a longitude, in degrees once scaled. The
+            model sees metres from `TraceFormat.origin`.
     """
 
     source: str | None = None
     scale: float = 1.0
     offset: float = 0.0
+    held: bool = False
+    delay: float = 0.0
+    missing: Sequence[float | str] = ()
+    metres: str | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "missing", _listed(self.missing))
 
 
 @dataclass(frozen=True)
@@ -40,6 +57,9 @@ class TraceFormat:
             the outputs in order, or else `column_1`, `column_2` and so on.
         transposed: such a file has a line for each signal; by default, if it is wider than long.
         period: the seconds in a row, for a file with no time column.
+        files: more files beside the trace, to join by time; `{stem}` stands for the trace's stem.
+        tag, value: the headers of a long table, which has a row for each sample.
+        origin: the latitude and longitude from which `metres` count; by default the first fix.
     """
 
     columns: Mapping[str, Column] = field(default_factory=dict)
@@ -55,10 +75,14 @@ class TraceFormat:
     header: bool = True
     transposed: bool | None = None
     period: float | None = None
+    files: Sequence[str] = ()
+    tag: str | None = None
+    value: str = "value"
+    origin: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        single = isinstance(self.missing, str | int | float)
-        object.__setattr__(self, "missing", (self.missing,) if single else tuple(self.missing))
+        object.__setattr__(self, "missing", _listed(self.missing))
+        object.__setattr__(self, "files", _listed(self.files))
         choices = {
             "missing_inputs": ("refuse", "hold"),
             "repeated_times": ("refuse", "first"),
@@ -86,7 +110,25 @@ class TraceFormat:
             raise InputError(
                 f'trace.encoding {self.encoding!r} is unknown. Give a name such as "cp1251".'
             ) from None
+        self._check_columns()
+
+    def _check_columns(self) -> None:
+        ways = [column.metres for column in self.columns.values()]
+        if ways.count("north") != ways.count("east"):
+            raise InputError('trace.columns: give metres = "north" and metres = "east" in pairs.')
+        if self.origin is not None and not (
+            len(self.origin) == 2 and abs(self.origin[0]) <= 90 and abs(self.origin[1]) <= 360
+        ):
+            raise InputError("trace.origin must be [latitude, longitude], in degrees.")
+        if self.tag and self.period:
+            raise InputError("trace.period cannot be used with trace.tag. Give each sample a time.")
         for name, column in self.columns.items():
+            if column.metres not in (None, "north", "east"):
+                raise InputError(f'trace.columns.{name}.metres must be "north" or "east".')
+            if not math.isfinite(column.delay):
+                raise InputError(f"trace.columns.{name}.delay must be a finite number of seconds.")
+            if name == "time" and (column.held or column.delay or column.missing or column.metres):
+                raise InputError("trace.columns.time takes only source, scale and offset.")
             if not (math.isfinite(column.scale) and math.isfinite(column.offset)):
                 raise InputError(f"trace.columns.{name} needs a finite offset and a finite scale.")
             if name == "time" and not column.scale:

@@ -1,6 +1,7 @@
 """Cells to float64: decimal marks, and the many ways to write "no sample"."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 import polars as pl
@@ -20,24 +21,31 @@ class Numbers:
         self.mark, self.separator = format.decimal, separator
         self.notes, self.sure = notes, format.decimal is not None
         self.words = [*_MISSING, *(m.strip().lower() for m in format.missing if isinstance(m, str))]
-        given = pl.Series(
-            [str(m).strip().replace(",", ".") for m in format.missing], dtype=pl.String
-        )
-        self.sentinels = given.cast(pl.Float64, strict=False).drop_nulls().to_numpy()
+        self.missing = format.missing
 
-    def read(self, rows: np.ndarray, columns: Sequence[pl.Series]) -> np.ndarray:
-        """The cells as rows by columns, NaN where there is no sample. Column 0 is the time."""
-        values = np.empty((len(columns), len(rows)))
+    def read(
+        self,
+        rows: np.ndarray,
+        columns: Sequence[pl.Series],
+        own: Sequence[Sequence[float | str]] = (),
+    ) -> np.ndarray:
+        """The cells as rows by columns, NaN where there is no sample. Column 0 is the time.
+
+        Args:
+            own: for each column, what else means no sample there.
+        """
+        values, own = np.empty((len(columns), len(rows))), own or [()] * len(columns)
+        columns = list(map(_without_words, columns, own))
         texts = [i for i, cells in enumerate(columns) if is_text(cells)]
         if texts:
             values[texts] = self._from_text(rows, [columns[i] for i in texts])
         for i, cells in enumerate(columns):
             if not is_text(cells):
                 values[i] = _typed(cells)
-            if i and self.sentinels.size:
+            if i and (codes := (*self.missing, *own[i])):
                 stored = np.float32 if cells.dtype == pl.Float32 else np.float64
                 with np.errstate(over="ignore"):
-                    values[i, np.isin(values[i], self.sentinels.astype(stored))] = np.nan
+                    values[i, np.isin(values[i], _numbers_in(codes).astype(stored))] = np.nan
         return values.T
 
     def _from_text(self, rows: np.ndarray, columns: Sequence[pl.Series]) -> np.ndarray:
@@ -95,6 +103,20 @@ class Numbers:
 
 def is_text(cells: pl.Series) -> bool:
     return cells.dtype in (pl.String, pl.Categorical, pl.Enum)
+
+
+def _without_words(cells: pl.Series, codes: Sequence[float | str]) -> pl.Series:
+    words = [code.strip().lower() for code in codes if isinstance(code, str)]
+    if not (words and is_text(cells)):
+        return cells
+    text = cells.cast(pl.String)
+    return text.set(text.str.strip_chars().str.to_lowercase().is_in(words).fill_null(False), None)
+
+
+@cache
+def _numbers_in(codes: tuple[float | str, ...]) -> np.ndarray:
+    given = pl.Series([str(code).strip().replace(",", ".") for code in codes], dtype=pl.String)
+    return given.cast(pl.Float64, strict=False).drop_nulls().to_numpy()
 
 
 def _with_point(text: pl.Series, mark: str) -> pl.Series:

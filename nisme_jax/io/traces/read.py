@@ -1,7 +1,7 @@
 """The three ways in: a trace's file, a data frame, and a truth file."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -10,14 +10,18 @@ import numpy as np
 import polars as pl
 
 from nisme_jax.errors import InputError, suggest
+from nisme_jax.io.traces import logged
 from nisme_jax.io.traces.format import AS_FOUND, Column, TraceFormat
 from nisme_jax.io.traces.frames import read_frame
+from nisme_jax.io.traces.hints import SAMPLED_ROWS, hints
+from nisme_jax.io.traces.joining import joined
 from nisme_jax.io.traces.names import candidates
 from nisme_jax.io.traces.rules import Rules
-from nisme_jax.io.traces.signals import read_signals
+from nisme_jax.io.traces.signals import Signals, read_signals
 from nisme_jax.io.traces.sources import files_of, read_table
 from nisme_jax.io.traces.store import TraceFile
 from nisme_jax.io.traces.table import Table, naming
+from nisme_jax.io.traces.topics import Topics, by_tag, other_files, topics_of
 from nisme_jax.model.plant import Model
 from nisme_jax.model.problem import Problem, target_names
 from nisme_jax.model.trace import Trace
@@ -30,11 +34,13 @@ def open_trace(
     wanted, notes = _sources(model, format), list[str]()
     with naming(path), ExitStack() as on_error:
         in_file = {key: wanted[key] for key in wanted if key != "time" or not format.period}
-        table = read_table(Path(path), in_file, model, format, notes)
+        topics = topics_of(Path(path), in_file, model, format, notes)
         trace = on_error.enter_context(TraceFile(len(model.inputs), len(model.outputs), scratch))
-        for values, labels in _checked(table, wanted, model, format, notes):
+        for values, labels in _rows(topics, wanted, model, format, notes):
             trace.append(values, labels)
-        trace.files, trace.notes = files_of(Path(path)), [f"{path}: {note}" for note in notes]
+        paths = Path(path), *other_files(Path(path), format)
+        trace.files = [file for one in paths for file in files_of(one)]
+        trace.notes = [f"{path}: {note}" for note in notes]
         on_error.pop_all()
     return trace
 
@@ -46,8 +52,11 @@ def trace_from_frame(frame: Any, model: Model, format: TraceFormat = AS_FOUND) -
     """
     wanted, notes = _sources(model, format), list[str]()
     with naming("the data frame"):
-        batches = _checked(read_frame(frame, wanted, model), wanted, model, format, notes)
-        table = np.concatenate([values for values, _ in batches])
+        whole = read_frame(frame, wanted, model)
+        topics = by_tag(whole, wanted["time"], format) if format.tag else {"": whole}
+        table = np.concatenate(
+            [values for values, _ in _rows(topics, wanted, model, format, notes)]
+        )
     for note in notes:
         warnings.warn(f"the data frame: {note}", stacklevel=2)
     split = 1 + len(model.inputs)
@@ -98,13 +107,49 @@ def _required(
     return list(dict.fromkeys(["time", *model.inputs, *format.columns]))
 
 
+def _rows(
+    topics: Topics, wanted: Mapping[str, str], model: Model, format: TraceFormat, notes: list[str]
+) -> Iterator[tuple[np.ndarray, pl.Series]]:
+    """Batches of the time, the inputs and the outputs as the model sees them, with their labels."""
+    signals: Iterable[Signals]
+    if len(topics) == 1:
+        (table,) = topics.values()
+        signals = read_signals(
+            table, wanted, _required(table, wanted, model, format), model, format, notes
+        )
+    else:
+        signals = [joined(topics, wanted, model, format, notes)]
+    batches = _hinted(_checked(signals, model, format, notes), model, format, notes)
+    if not logged.is_needed(format):
+        yield from batches
+        return
+    tables, labels = zip(*batches, strict=True)
+    whole = logged.as_sampled(np.concatenate(tables), model, format)
+    yield from zip(np.split(whole, np.cumsum([*map(len, tables)])[:-1]), labels, strict=True)
+
+
+def _hinted(
+    batches: Iterable[tuple[np.ndarray, pl.Series]],
+    model: Model,
+    format: TraceFormat,
+    notes: list[str],
+) -> Iterator[tuple[np.ndarray, pl.Series]]:
+    """`batches`, with notes on their first rows. A learnt model knows the logger's habits."""
+    firsts = list[np.ndarray]()
+    for values, labels in batches:
+        if (room := SAMPLED_ROWS - sum(map(len, firsts))) > 0:
+            firsts.append(values[:room, 1 + len(model.inputs) :].copy())
+        yield values, labels
+    if not model.uneven_rows:
+        notes += hints(np.concatenate(firsts), model.outputs, format)
+
+
 def _checked(
-    table: Table, wanted: Mapping[str, str], model: Model, format: TraceFormat, notes: list[str]
+    signals: Iterable[Signals], model: Model, format: TraceFormat, notes: list[str]
 ) -> Iterator[tuple[np.ndarray, pl.Series]]:
     # A name that is both an input and an output has one column in the file and two in the trace.
     keys, rules = ("time", *model.inputs, *model.outputs), Rules(model, format, notes)
-    required = _required(table, wanted, model, format)
-    for batch in read_signals(table, wanted, required, model, format, notes):
+    for batch in signals:
         place = {key: index for index, key in enumerate(batch.keys)}
         headers = [batch.headers[place[key]] if key in place else key for key in keys]
         values = batch.values[:, [place.get(key, 0) for key in keys]]

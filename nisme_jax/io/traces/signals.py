@@ -51,16 +51,17 @@ def read_signals(
                 "can be withheld so: give another scale."
             )
     numbers, times = Numbers(format, table.separator, notes), None
+    codes = [setting.missing for setting in settings]
     for rows, columns in table.batches(list(found.values())):
         day = columns.pop() if DATE in found else None
         times = times or Times(columns[0], units[0], format, model.time == "discrete", notes)
         with np.errstate(over="ignore"):
             if times.numeric:
-                values = numbers.read(rows, columns)
+                values = numbers.read(rows, columns, codes)
                 values[:, 0], labels = times.from_numbers(rows, columns[0], values[:, 0])
             else:
                 seconds, labels = times.from_dates(rows, columns[0], day)
-                values = numbers.read(rows, [pl.Series(seconds), *columns[1:]])
+                values = numbers.read(rows, [pl.Series(seconds), *columns[1:]], codes)
             for i, setting in enumerate(settings):
                 if i and (setting.scale != 1 or setting.offset):
                     values[:, i] = values[:, i] * setting.scale + setting.offset

@@ -9,6 +9,7 @@ import polars as pl
 
 from nisme_jax.errors import InputError
 from nisme_jax.io.traces.comtrade import comtrade_files, read_comtrade
+from nisme_jax.io.traces.decode import text_members
 from nisme_jax.io.traces.format import TraceFormat
 from nisme_jax.io.traces.frames import read_arrays
 from nisme_jax.io.traces.matlab import load_mat
@@ -26,6 +27,8 @@ from nisme_jax.io.traces.text import read_text
 from nisme_jax.io.traces.workbook import read_workbook
 from nisme_jax.model.plant import Model
 
+ULOG = b"ULog\x01\x12\x35"
+
 
 def read_table(
     path: Path, wanted: Mapping[str, str], model: Model, format: TraceFormat, notes: list[str]
@@ -35,6 +38,12 @@ def read_table(
         return read_comtrade(comtrade, format, notes)
     if start.startswith(b"PAR1"):
         return _read_parquet(path)
+    if len(texts := text_members(path)) > 1 or start.startswith(ULOG):
+        raise InputError(
+            "it holds several tables, and only one can be used here. Export that as CSV."
+        )
+    if texts:
+        return read_text(texts[0], wanted, format, notes)
     if start.startswith(b"PK\x03\x04"):
         with reading("a workbook or NPZ"), zipfile.ZipFile(path) as archive:
             members = archive.infolist()

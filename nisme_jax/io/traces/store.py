@@ -1,9 +1,11 @@
 """A trace in scratch files, so that memory does not grow with its length."""
 
+import copy
+import io
 import tempfile
 import threading
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import polars as pl
@@ -69,6 +71,21 @@ class TraceFile:
         if self._label_type is pl.String:
             return np.array(lines, dtype=str)
         return pl.Series(lines, dtype=pl.String).cast(self._label_type).to_numpy(writable=True)
+
+    def in_memory(self) -> "TraceFile":
+        """A copy that needs no closing, and can be pickled."""
+        other = copy.copy(self)
+        with self._lock:
+            for key in ("_values", "_labels", "_label_ends"):
+                (file := getattr(self, key)).seek(0)
+                setattr(other, key, io.BytesIO(file.read()))
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_lock"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
 
     def close(self) -> None:
         for file in (self._values, self._labels, self._label_ends):

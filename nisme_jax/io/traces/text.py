@@ -12,7 +12,7 @@ import polars as pl
 
 from nisme_jax.errors import InputError
 from nisme_jax.io.traces import headerless
-from nisme_jax.io.traces.decode import GUESSED_PAGE, find_encoding, read_lines
+from nisme_jax.io.traces.decode import GUESSED_PAGE, Member, find_encoding, read_lines
 from nisme_jax.io.traces.format import TraceFormat
 from nisme_jax.io.traces.header import (
     COMMENT,
@@ -30,7 +30,9 @@ _SEPARATORS = (",", ";", "\t", "|", WIDE_SPACES, " ")
 _BATCH_CHARACTERS = 8_000_000
 
 
-def read_text(path: Path, wanted: Mapping[str, str], format: TraceFormat, notes: list) -> Table:
+def read_text(
+    path: Path | Member, wanted: Mapping[str, str], format: TraceFormat, notes: list
+) -> Table:
     encoding = find_encoding(path, format.encoding)
     if not format.header:
         return _read_headerless(path, encoding, wanted, format, notes)
@@ -65,7 +67,11 @@ def read_text(path: Path, wanted: Mapping[str, str], format: TraceFormat, notes:
 
 
 def _read_headerless(
-    path: Path, encoding: str, wanted: Mapping[str, str], format: TraceFormat, notes: list[str]
+    path: Path | Member,
+    encoding: str,
+    wanted: Mapping[str, str],
+    format: TraceFormat,
+    notes: list[str],
 ) -> Table:
     lines = partial(read_lines, path, encoding)
     separator = headerless.separator_of(lines(), format.separator)

@@ -32,7 +32,7 @@ class Times:
         self.column = format.columns.get("time", Column())
         self.fraction: tuple[int, int] | None = None
         self.origin: int | None = None
-        written = is_text(first) and (format.date_format or looks_like_date(first[0] or ""))
+        written = is_text(first) and (format.date_format or looks_like_date(_first_written(first)))
         self.dates = Dates(format.date_format) if written or first.dtype == pl.Time else None
         self.numeric = not (self.dates or first.dtype.is_temporal())
         if not self.numeric and self.column.scale != 1:
@@ -59,8 +59,9 @@ class Times:
         self, rows: np.ndarray, cells: pl.Series, day: pl.Series | None
     ) -> tuple[np.ndarray, pl.Series]:
         """Seconds and labels. `day` is a column of dates that may complete a clock time."""
-        if cells.null_count():
-            raise cell_error(rows[cells.is_null().arg_true()[0]], self.name, _NO_TIME)
+        blank = (_text(cells) == "").fill_null(True) if is_text(cells) else cells.is_null()
+        if blank.any():
+            raise cell_error(rows[blank.arg_true()[0]], self.name, _NO_TIME)
         if self.dates:
             labels = _text(cells)
             if day is not None and re.match(r"\d\d?:", labels[0]):
@@ -104,6 +105,10 @@ class Times:
                 "Give the seconds in one unit as trace.columns.time.scale."
             )
         return 1, 1
+
+
+def _first_written(cells: pl.Series) -> str:
+    return next((cell for cell in cells if cell and cell.strip()), "")
 
 
 def _text(cells: pl.Series) -> pl.Series:

@@ -3,7 +3,7 @@
 import re
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
-from datetime import timedelta
+from datetime import date, datetime, time, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +30,7 @@ from nisme_jax.io.traces.table import (
 )
 
 MAX_SHEET_CELLS = 100_000_000
+_ROUNDING = 0.6e-3
 
 
 def read_workbook(path: Path, wanted: Mapping[str, str], format: TraceFormat) -> Table:
@@ -111,9 +112,33 @@ def _column(name: str, cells: list[Any]) -> pl.Series:
     kinds = {type(cell) for cell in cells if cell != ""}
     if kinds <= {float, int}:
         return pl.Series(name, [None if c == "" else float(c) for c in cells], dtype=pl.Float64)
+    if kinds == {date, datetime}:  # midnight comes as a date
+        cells, kinds = (
+            [datetime.combine(c, time()) if type(c) is date else c for c in cells],
+            {datetime},
+        )
+    if kinds in ({datetime}, {time}, {timedelta}) and "" not in cells:
+        cells = _evened(cells)
     if kinds == {timedelta}:
         return pl.Series(name, [None if c == "" else c for c in cells], dtype=pl.Duration)
     return pl.Series(name, [_text(cell) or None for cell in cells], dtype=pl.String)
+
+
+def _evened(cells: list[Any]) -> list[Any]:
+    """The library rounds times to 1 ms. If that alone made them uneven, this undoes it."""
+    is_clock = isinstance(cells[0], time)
+    stamps = [datetime.combine(date(2000, 1, 1), cell) for cell in cells] if is_clock else cells
+    rows, seconds = (
+        np.arange(len(cells)),
+        np.array([(s - stamps[0]).total_seconds() for s in stamps]),
+    )
+    if len(cells) < 3 or np.ptp(np.diff(seconds)) < _ROUNDING / 2:
+        return cells
+    line = np.polyval(np.polyfit(rows, seconds, 1), rows)
+    if np.abs(line - seconds).max() > _ROUNDING:
+        return cells
+    even = [stamps[0] + timedelta(seconds=offset) for offset in line - line[0]]
+    return [stamp.time() for stamp in even] if is_clock else even
 
 
 def _text(cell: Any) -> str:
