@@ -67,7 +67,8 @@ def findings_of(search: Search, options: Options, refitted: bool) -> Findings:
         if not hostile or odds.anything < settings.REPORTED:
             continue
         first, stop = hostile[0].first, hostile[-1].stop
-        if refitted and (first == 0 or stop - first < settings.BRIEF_ROWS):
+        is_edge = first == 0 or stop - first < settings.BRIEF_ROWS
+        if (refitted and is_edge) or search.watch.has_slow_rival(event[0].source):
             odds = odds._replace(probability=min(odds.probability, settings.UNVOUCHED))
         if anomalies.leaves_misfit(search, Span(event[0].source, first, stop)):
             odds = odds._replace(probability=min(odds.probability, settings.CALIBRATION))

@@ -64,7 +64,8 @@ WRONG_START_NATS = 10.0
 """The initial covariance is widened if that gains this much on the first rows."""
 UNVOUCHED = 0.85
 """The most for an event that is brief, or on from the first row, if the model's errors were fitted
-to the recording itself. That fit allows for neither a lag's spikes nor a wrong start."""
+to the recording itself. That fit allows for neither a lag's spikes nor a wrong start. Also for one
+with a slow rival: the plant is then linearised about states that no sensor holds in place."""
 FILLS = 0.9
 """An offset on this share of the rows may be a calibration error, and gets a probability of
 `CALIBRATION` at most."""

@@ -92,6 +92,10 @@ class Watch(NamedTuple):
             fitting += [cell] * bool(chi2 <= _ROUNDING_CHI2)
         return max(fitting)
 
+    def has_slow_rival(self, source: int) -> bool:
+        """Whether `source` is slow, or looks like one that is."""
+        return bool(self.memory[self.related(source)].any())
+
     def related(self, source: int) -> list[int]:
         """The sources to judge together with `source`, itself first and then the most alike."""
         likeness = np.where(
