@@ -17,7 +17,7 @@ from nisme_jax.learning.realise import problem_of
 from nisme_jax.learning.redundancy import CHECKED, redundancy_of
 from nisme_jax.learning.result import ColumnFit, Learning
 from nisme_jax.learning.samples import Samples, samples_of
-from nisme_jax.model.learnt import seen_of
+from nisme_jax.model.learnt import SAME_RATE, seen_of
 from nisme_jax.model.mismatch import Mismatch
 from nisme_jax.model.names import listing
 from nisme_jax.model.options import Options
@@ -30,8 +30,6 @@ FEWEST_ROWS = 100
 _FOLDS, _FEWEST_FOLDS, _SHORTEST_PIECE = 5, 3, 32
 _ROWS_A_COLUMN = 5
 """With fewer, the recordings cannot have shown all the ways in which the columns move together."""
-_RATES = 1.5
-"""Recordings whose usual steps differ by this factor cannot share a model."""
 
 
 def learn(
@@ -98,7 +96,7 @@ def learn(
 
 def _period(traces: Sequence[Trace], labels: Sequence[str]) -> float:
     steps = [float(np.median(np.diff(trace.time))) for trace in traces]
-    if max(steps) > _RATES * min(steps):
+    if max(steps) > SAME_RATE * min(steps):
         raise InputError(
             f"{labels[steps.index(max(steps))]}: its rows are {max(steps):g} s apart, and those of "
             f"{labels[steps.index(min(steps))]} {min(steps):g} s. Resample them to one rate."

@@ -42,7 +42,7 @@ def z_of(misfit: np.ndarray, learnt: Learnt) -> np.ndarray:
 
 
 def alarmed(misfit: Float[np.ndarray, "rows"], learnt: Learnt) -> Bool[np.ndarray, "rows"]:
-    """The best path. It starts off, and may end on."""
+    """The best path. A stretch pays for both its changes, even at an end of the recording."""
     gains, change = z_of(misfit, learnt) - learnt.reference, learnt.change
     lead, leads = -np.inf, []  # of the best path that is on, over the best that is off
     for gain in gains.tolist():

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from nisme_jax.learning.calibrate import OFFSET_ROWS
-from nisme_jax.model.names import listing
+from nisme_jax.model.names import listing, printable
 from nisme_jax.model.options import Options
 from nisme_jax.model.problem import Problem
 
@@ -59,7 +59,7 @@ class Learning:
         table = [("column", "prediction error", "explained by the others", "smallest attack", "")]
         table += [
             (
-                _printable(c.name),
+                printable(c.name),
                 f"{c.error:.2g}",
                 f"{c.explained:.1%}",
                 f"{c.smallest:.2g}",
@@ -71,7 +71,7 @@ class Learning:
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = [
             f"Learnt a model of order {self.order} for {len(self.columns):,} sensors, from "
-            f"{self.rows:,} rows.{_printable(inputs)}",
+            f"{self.rows:,} rows.{printable(inputs)}",
             "",
             *("  ".join(map(str.ljust, line, widths)).rstrip() for line in table),
             *["(These are the columns that the others explain least.)"]
@@ -82,7 +82,7 @@ class Learning:
         ]
         if alone := [c.name for c in self.columns if not c.checked and c.kind != "constant"]:
             lines.append(
-                f"Cannot be checked against the others: {_printable(listing(alone, 12))}. A lie on "
+                f"Cannot be checked against the others: {printable(listing(alone, 12))}. A lie on "
                 "such a column looks like a real change."
             )
         if any(column.kind == "wanders" for column in self.columns):
@@ -94,7 +94,3 @@ class Learning:
             "while the plant runs as it did in these recordings."
         )
         return "\n".join(lines) + "\n"
-
-
-def _printable(text: str) -> str:
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

@@ -7,6 +7,8 @@ import numpy as np
 
 from nisme_jax.errors import InputError
 
+SAME_RATE = 1.5
+"""Recordings whose usual steps differ by more than this factor cannot share a model."""
 _DECIMALS = 9
 
 

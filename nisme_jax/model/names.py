@@ -18,3 +18,8 @@ def listing(names: Sequence[str], most: int = 6) -> str:
     """Names as words: `a`, `a and b`, `a, b and 7 more`."""
     shown = list(names) if len(names) <= most else [*names[:most], f"{len(names) - most:,} more"]
     return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
+
+
+def printable(text: str) -> str:
+    """`text` with no character that a terminal would obey."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

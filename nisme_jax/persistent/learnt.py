@@ -15,14 +15,13 @@ from nisme_jax.errors import InputError
 from nisme_jax.kalman import misfit
 from nisme_jax.kalman.likeness import middle_gains
 from nisme_jax.kalman.nominal import Nominal
-from nisme_jax.model.learnt import Learnt, resolution_of
+from nisme_jax.model.learnt import SAME_RATE, Learnt, resolution_of
 from nisme_jax.model.names import listing
 from nisme_jax.model.noise import plus_variances
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Recording, runs_of
 
-_RATES, _SAMPLED_ROWS = 1.5, 20_000
-"""A recording is refused if its usual step differs from the learnt one by this factor."""
+_SAMPLED_ROWS = 20_000
 _FEW_SENSORS, _LAGS = 2, 3
 """Two sensors are set free, each with its effect on its row and the next two."""
 _WILD_SIGMAS = 4.0
@@ -36,7 +35,7 @@ def suited(problem: Problem, recording: Recording) -> Problem:
     if (learnt := problem.mismatch.learnt) is None:
         return problem
     trace, period = recording.window(0, _SAMPLED_ROWS), problem.mismatch.limits.period
-    if not 1 / _RATES <= (step := np.median(np.diff(trace.time))) / period <= _RATES:
+    if not 1 / SAME_RATE <= (step := np.median(np.diff(trace.time))) / period <= SAME_RATE:
         raise InputError(
             f"the trace's rows are {step:g} s apart, and the model was learnt from rows "
             f"{period:g} s apart. Resample the trace, correct its time unit, or learn at this rate."
@@ -99,9 +98,9 @@ def out_of_range(problem: Problem, recording: Recording) -> Iterator[str]:
     trace, model, found = recording.window(0, len(recording)), problem.model, []
     columns = [*trace.outputs.T, *trace.inputs.T]
     for name, column in zip((*model.outputs, *model.inputs), columns, strict=True):
-        seen = learnt.column(name)
+        seen, resolution = learnt.column(name), resolution_of(column)
         slack = max(_BEYOND * (seen.high - seen.low), _ROUNDED * abs(seen.high))
-        slack += resolution_of(column) / 2 * (resolution_of(column) > seen.resolution)
+        slack += resolution / 2 * (resolution > seen.resolution)
         if (rows := ((column < seen.low - slack) | (column > seen.high + slack)).sum()) >= _LASTING:
             found.append(
                 (rows, f"{name} ({rows:,} rows; learnt from {seen.low:.4g} to {seen.high:.4g})")

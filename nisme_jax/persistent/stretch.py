@@ -22,7 +22,7 @@ from nisme_jax.persistent.watch import Watch
 
 _SAMPLED_ROWS = 64
 _MOST_WORK = 3e9
-"""Hypotheses × rows × outputs × rank²: about ten seconds. An ordinary look takes a hundredth."""
+"""Hypotheses × rows × outputs × rank². Set on the 68-bus grid with PMUs at a third of its buses."""
 
 
 class Cramped(Exception):

@@ -74,8 +74,10 @@ def load_config(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> 
                 + ("Upgrade nisme-jax." if version > VERSION else f"Write version = {VERSION}.")
             )
         tables = checked("", document, schema.TOP)
-        stored = [fill_in(document, path.absolute().parent)] if "arrays" in tables else []
-        tables = checked("", document, schema.TOP)
+        stored = []
+        if "arrays" in tables:
+            stored.append(fill_in(document, path.absolute().parent))
+            tables = checked("", document, schema.TOP)
         if "model" not in tables:
             raise InputError("the table [model] is missing. `nisme init` writes a whole config.")
         controlled = tables.get("simulation", {}).get("controller") is True
