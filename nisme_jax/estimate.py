@@ -12,9 +12,10 @@ from nisme_jax.io.traces.store import TraceFile
 from nisme_jax.model.modes import Mode
 from nisme_jax.model.options import Options
 from nisme_jax.model.precision import arithmetic
-from nisme_jax.model.problem import Problem, require_problem, target_names
+from nisme_jax.model.problem import Problem, event_names, require_problem, target_names
 from nisme_jax.model.trace import Recording
 from nisme_jax.model.validate import cautions, loses_time, validate
+from nisme_jax.results.devices import by_device
 from nisme_jax.results.verdict import Estimates, ModeScore, Part, Progress, Summary, join
 
 _DEFAULTS = Options()
@@ -88,7 +89,7 @@ def estimate_in_parts(
             return
         if (summary := part.summary) is not None:
             part = part._replace(summary=replace(summary, notes=(*notes, *summary.notes)))
-        yield part
+        yield by_device(problem, part)
 
 
 def result_columns(problem: Problem, estimates: Estimates) -> dict[str, np.ndarray]:
@@ -100,7 +101,7 @@ def result_columns(problem: Problem, estimates: Estimates) -> dict[str, np.ndarr
         ("state_sd", states),
         ("attack", targets[: len(problem.channels)]),
         ("attack_sd", targets[: len(problem.channels)]),
-        ("active", targets),
+        ("active", event_names(problem)),
     ):
         table = np.ascontiguousarray(
             getattr(estimates, kind).T, np.int8 if kind == "active" else float

@@ -80,7 +80,7 @@ def _loss(
     scorer: Scorer,
     targets: Any = None,
 ) -> Loss:
-    warn_of_rounding(problem)
+    warn_of_rounding(problem, traces)
     rows = [read_rows(trace) for trace in traces]
     with arithmetic():
         bank = make_bank(problem, modes)

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 from nisme_jax.bank import split
 from nisme_jax.bank.pure import init, scan, scan_traces, step
+from nisme_jax.model import trace
 from nisme_jax.model.problem import Problem
-from nisme_jax.model.trace import Row, read_rows
-from nisme_jax.model.validate import warn_of_rounding
+from nisme_jax.model.trace import Recording, Row
+from nisme_jax.model.validate import warn_of_rounding, warn_of_times
 
 __all__ = ["Row", "init", "make_bank", "read_rows", "scan", "scan_traces", "step"]
 
@@ -15,3 +16,9 @@ def make_bank(problem: Problem, modes: Sequence[Sequence[str]]) -> split.Bank:
     """Lists of attacked names, as arrays of one shape."""
     warn_of_rounding(problem)
     return split.make_bank(problem, modes)
+
+
+def read_rows(recording: Recording, start: int = 0, count: int | None = None) -> Row:
+    """`count` steps from row `start`, stacked; by default all that remain."""
+    warn_of_times(recording)
+    return trace.read_rows(recording, start, count)

@@ -1,6 +1,6 @@
 """Simulate a plant under attack, with the same step that the filter assumes."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from nisme_jax.backend.compiling import program
 from nisme_jax.backend.linalg import cholesky, mm
+from nisme_jax.backend.memory import require_memory
 from nisme_jax.errors import InputError, suggest
 from nisme_jax.model.integrate import SMALL_PLANT
 from nisme_jax.model.linearise import linear_dynamics
@@ -19,18 +20,24 @@ from nisme_jax.model.precision import arithmetic
 from nisme_jax.model.problem import (
     Problem,
     advance,
+    event_names,
     observe,
     require_problem,
     substeps_of,
     target_names,
+    targets_by_name,
+    together,
     wrap,
 )
 from nisme_jax.model.trace import Row, Trace
+from nisme_jax.model.validate import require_room
 from nisme_jax.scenario import Scenario, Signal
 
 __all__ = ["Scenario", "Signal", "simulate"]
 
 MAX_CELLS = 200_000_000
+_COPIES = 4
+"""Of each column: as noise, on the device, as its result there, and back on the host."""
 _HELD_ERROR = 1e-3
 """The relative change in Q_d that is let pass. It would take a million rows to measure it."""
 
@@ -41,13 +48,19 @@ def simulate(
     """One run: what its sensors record, and the truth under the result's column names."""
     require_problem(problem)
     scenario, model = scenario or Scenario(), problem.model
+    if model.is_integrated:
+        require_room(model)
     # One stream for each purpose, so that adding an attack leaves the noise as it was.
     clock, process, sensors, gaps, signals = np.random.default_rng(seed).spawn(5)
     time = _times(problem, scenario, clock)
     steps = np.append(np.diff(time), time[-1] - time[-2])
     targets, channels = target_names(problem), len(problem.channels)
-    inputs, _ = _sample("inputs", scenario.inputs, model.inputs, time, signals)
-    attack, active = _sample("attack", scenario.attacks, targets, time, signals)
+    inputs, _ = _sample("inputs", scenario.inputs.items(), model.inputs, time, signals)
+    each = {name: [name] for name in targets} | targets_by_name(problem)
+    attacks = [
+        (t, entry) for name, entry in scenario.attacks.items() for t in each.get(name, [name])
+    ]
+    attack, active = _sample("attack", attacks, targets, time, signals)
     attack, switches = attack[:, :channels], active[:, channels:].astype(float)
 
     unit = np.ones(len(model.states))
@@ -73,7 +86,7 @@ def simulate(
     for kind, names, table in (
         ("state", model.states, states),
         ("attack", targets[:channels], attack),
-        ("active", targets, active.astype(np.int8)),
+        ("active", event_names(problem), together(problem, active).astype(np.int8)),
     ):
         truth |= {f"{kind}.{name}": column for name, column in zip(names, table.T, strict=True)}
     return Trace(time=time, inputs=inputs, outputs=outputs), truth
@@ -169,12 +182,15 @@ def _times(problem: Problem, scenario: Scenario, random: np.random.Generator) ->
     rows = scenario.rows or 1000
     if scenario.duration is not None:
         rows = max(round(min(scenario.duration / dt, 1e18)), 1) + 1
-    most = MAX_CELLS // (len(model.states) + len(model.inputs) + len(model.outputs))
+    signals = len(model.states) + len(model.inputs) + len(model.outputs)
+    most = MAX_CELLS // signals
     if rows > most:
         raise InputError(
             f"simulation asks for {rows:,} rows; the limit for this model is {most:,}. "
             "Shorten it, or lengthen simulation.dt."
         )
+    what, targets = f"simulation: {rows:,} rows", len(target_names(problem))
+    require_memory(_COPIES * rows * (signals + targets + 1), what, "Shorten it.")
     steps = 1 + scenario.jitter * random.uniform(-1, 1, rows - 1)
     # Rounded so that row 7 of steps of 0.01 is at 0.07, and a schedule starts on its row.
     return np.round(dt * np.append(0.0, steps.cumsum()), 9 - int(np.floor(np.log10(dt))))
@@ -182,14 +198,14 @@ def _times(problem: Problem, scenario: Scenario, random: np.random.Generator) ->
 
 def _sample(
     key: str,
-    given: Mapping[str, float | Signal | Sequence[Signal]],
+    given: Iterable[tuple[str, float | Signal | Sequence[Signal]]],
     names: Sequence[str],
     time: np.ndarray,
     random: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The sum of each name's signals, and where any of them lasts."""
     values, covered = np.zeros((len(time), len(names))), np.zeros((len(time), len(names)), bool)
-    for name, entry in given.items():
+    for name, entry in given:
         if name not in names:
             raise InputError(f"simulation.{key}: there is no {name!r}. {suggest(name, names)}")
         for part in entry if isinstance(entry, Sequence) else [entry]:

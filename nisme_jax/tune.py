@@ -20,6 +20,7 @@ from nisme_jax.tuning.limits import with_limits
 from nisme_jax.tuning.linearised import MOST_STATES, Linearised
 from nisme_jax.tuning.mismatch import Fit, floored, misfits, widened, with_error_states
 from nisme_jax.tuning.objective import Objective, Swept
+from nisme_jax.tuning.pauses import note_on, without_pauses
 from nisme_jax.tuning.quiet import first_fit
 from nisme_jax.tuning.result import Tuned, check_innovations
 from nisme_jax.tuning.settings import TuneSettings
@@ -75,6 +76,7 @@ def tune(
                 "`nisme learn` again, on all the clean recordings."
             )
         problem = replace(problem, mismatch=Mismatch())
+        traces, pauses = without_pauses(problem, traces) if settings.mismatch else (traces, ())
         free, small = Free(problem, settings, traces), len(problem.model.states) <= MOST_STATES
         other: Objective | None = None
         if kind == "bank":
@@ -123,6 +125,11 @@ def tune(
         if settings.mismatch and other is None:
             report("Measuring innocent residuals", 0, 1)
             tuned = replace(tuned, problem=with_limits(tuned.problem, traces, tuned.used))
+        if pauses:
+            mismatch = tuned.problem.mismatch
+            mismatch = replace(mismatch, limits=replace(mismatch.limits, pauses=pauses))
+            tuned = replace(tuned, problem=replace(tuned.problem, mismatch=mismatch))
+            notes.append(note_on(pauses))
         return replace(tuned, notes=(*notes, *tuned.notes))
 
 

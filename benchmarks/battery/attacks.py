@@ -48,10 +48,14 @@ Shape = Callable[[Target, Generator], Corrupt | None]
 
 
 class Kind(NamedTuple):
-    """`signals` is the attribute of a plant from which the channel is drawn."""
+    """`signals` is the attribute of a plant from which the channel is drawn.
+
+    `reported` is the kind that its event should have.
+    """
 
     signals: str
     shape: Shape
+    reported: str
 
 
 def size_of(plant: Plant, channel: str, added: np.ndarray) -> float:
@@ -113,16 +117,16 @@ def _weak(target: Target, random: Generator) -> Corrupt | None:
 
 
 KINDS = {
-    "offset": Kind("sensors", _offset),
-    "ramp": Kind("sensors", _ramp),
-    "frozen": Kind("sensors", _hold),
-    "replayed": Kind("sensors", _replay),
-    "scaled": Kind("sensors", _gain),
-    "delayed": Kind("sensors", _delay),
-    "noisy": Kind("sensors", _noise),
-    "actuator_offset": Kind("inputs", _offset),
-    "weak": Kind("inputs", _weak),
-    "stuck": Kind("inputs", _hold),
+    "offset": Kind("sensors", _offset, "offset"),
+    "ramp": Kind("sensors", _ramp, "ramp"),
+    "frozen": Kind("sensors", _hold, "frozen"),
+    "replayed": Kind("sensors", _replay, "replay"),
+    "scaled": Kind("sensors", _gain, "gain"),
+    "delayed": Kind("sensors", _delay, "delay"),
+    "noisy": Kind("sensors", _noise, "noise"),
+    "actuator_offset": Kind("inputs", _offset, "offset"),
+    "weak": Kind("inputs", _weak, "gain"),
+    "stuck": Kind("inputs", _hold, "frozen"),
 }
 ATTACKS = ("clean", *KINDS, "pair", "staggered")
 """A pair is two offsets on the same rows. Staggered attacks are of any two kinds, and overlap."""

@@ -1,10 +1,12 @@
 """The battery's tables. Each reports the development and the held-out plants apart."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from benchmarks.battery.attacks import KINDS
 from benchmarks.battery.runs import GROUPS
 from benchmarks.battery.scores import LIKELY, SURE
 from benchmarks.battery.trials import Record
@@ -78,6 +80,16 @@ def _unlisted(records: Sequence[Record]) -> Cells:
     }
 
 
+def _kinds(records: Sequence[Record]) -> Cells:
+    pairs = [(KINDS[r["attack"]].reported, *r["kinds"]) for r in records if r["attack"] in KINDS]
+    wrong = Counter(found or "not named" for wanted, found in pairs if found != wanted)
+    return {
+        "Single attacks": len(pairs),
+        "Kind right, %": _percent(wanted == found for wanted, found in pairs),
+        "Otherwise": ", ".join(f"{count} {kind}" for kind, count in wrong.most_common()),
+    }
+
+
 def _coverage(records: Sequence[Record]) -> Cells:
     return {
         "States covered, %": _percent(record["coverage"] for record in records),
@@ -111,5 +123,7 @@ PARTS = {
         _calibration,
     ),
     "unlisted": Part("An attack on an unlisted channel", ("unlisted",), "attack", _unlisted),
+    "kinds": Part("The kind of a single attack, exact models", ("exact",), "attack", _kinds),
+    "tuned_kinds": Part("The same, flawed models, tuned", ("tuned",), "attack", _kinds),
     "coverage": Part("True states inside the 95% bands, tuned", ("tuned",), "flaw", _coverage),
 }

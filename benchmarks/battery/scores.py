@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import nisme_jax as nisme
 from benchmarks import scoring
-from benchmarks.battery.runs import Run
+from benchmarks.battery.runs import Run, TrueEvent
 
 SURE, LIKELY = 0.99, 0.9
 LEAST_EXACT = 0.9
@@ -26,6 +26,7 @@ def score(run: Run, result: nisme.Result) -> dict[str, Any]:
         exact: the share of rows with every listed channel named rightly.
         events: `(probability, whether it is true)` for each reported event.
         attacks: for each simulated attack, the highest probability of an event on it, or None.
+        kinds: for each simulated attack, the kind of the longest event on it, or None.
         false_events: how many reported events are not true.
         wrong: whether there is a false event, or under 90% of rows are exact.
         anomalies: how many were reported.
@@ -47,6 +48,7 @@ def score(run: Run, result: nisme.Result) -> dict[str, Any]:
         "exact": exact,
         "events": [(e.probability, any(row)) for e, row in zip(events, matches, strict=True)],
         "attacks": best,
+        "kinds": [_kind(a, events) for a in run.events],
         "false_events": false_events,
         "wrong": bool(false_events or exact < LEAST_EXACT),
         "anomalies": len(anomalies),
@@ -70,6 +72,7 @@ def failure(run: Run, error: Exception) -> dict[str, Any]:
         "exact": 0.0,
         "events": [],
         "attacks": [None] * len(run.events),
+        "kinds": [None] * len(run.events),
         "false_events": 0,
         "wrong": True,
         "anomalies": 0,
@@ -80,6 +83,11 @@ def failure(run: Run, error: Exception) -> dict[str, Any]:
         "found": type(error).__name__,
         "error": str(error),
     }
+
+
+def _kind(attack: TrueEvent, events: Sequence[Any]) -> str | None:
+    own = [event for event in events if event.name == attack.name and _overlap(event, attack)]
+    return max(own, key=lambda e: e.last_row - e.first_row).kind if own else None
 
 
 def _truth(run: Run) -> str:

@@ -1,4 +1,4 @@
-"""Refusing a bank that would not fit."""
+"""Refusing work that would not fit."""
 
 import os
 from collections.abc import Sequence
@@ -13,23 +13,28 @@ from nisme_jax.errors import InputError
 _CAPS = Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def require_memory(entries: int, modes: int, cure: str) -> None:
-    """`entries` is how many numbers a bank of `modes` needs at once."""
+def require_memory(entries: int, what: str, cure: str) -> None:
+    """`entries` is how many numbers are needed at once for `what`, which is a plural."""
     needed = entries * jnp.zeros(0).dtype.itemsize
     limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in local_devices()]
     available = sum(limits) or _host_memory()
     if needed > 0.8 * available:
         raise InputError(
-            f"bank.modes: {modes:,} modes need about {needed / 1e9:,.0f} GB of memory, and this "
-            f"machine has {available / 1e9:,.0f} GB. {cure}"
+            f"{what} need about {needed / 1e9:,.1f} GB of memory, and this machine has "
+            f"{available / 1e9:,.1f} GB. {cure}"
         )
 
 
 def _host_memory(caps: Sequence[Path] = _CAPS) -> int:
-    """Within a container's cap."""
+    """Within a container's cap, and the process's own."""
     total = 16 * 10**9
     if hasattr(os, "sysconf"):
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with suppress(ImportError):  # Windows has no such limit
+        import resource
+
+        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+            total = min(total, limit)
     for cap in caps:
         with suppress(OSError, ValueError):  # no container, or "max"
             total = min(total, int(cap.read_text()))

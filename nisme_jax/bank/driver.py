@@ -78,7 +78,7 @@ class BankRun:
             n, r = plan.basis.columns.shape[1:]
             m = len(problem.model.outputs)
             entries = groups * (12 * n * (n + m) + modes * 60 * (r + p) ** 2)
-            require_memory(entries, self.count, fewer_modes(problem))
+            require_memory(entries, f"bank.modes: {self.count:,} modes", fewer_modes(problem))
         beliefs = shared = None
         if plan is not None:
             shared = start_shared(problem, plan, row_at(rows, 0), mesh_for(len(plan.bank.switches)))
@@ -222,7 +222,7 @@ class BankRun:
             self.bank.direct.shape[1],
         )
         entries = self.count * (4 * (n + p) ** 2 + 2 * BLOCK * (2 * n + m))
-        require_memory(entries, self.count, fewer_modes(self.problem))
+        require_memory(entries, f"bank.modes: {self.count:,} modes", fewer_modes(self.problem))
 
 
 @program

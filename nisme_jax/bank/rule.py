@@ -105,11 +105,11 @@ class PaperRule:
         trace = self.recording.window(first - 1, first + len(chosen.mode))
         now, past = self._attacks(chosen, ledger.verdicts)
         sizes, sd, active = now
-        lagging = self.lagging
+        lagging, deviations = self.lagging, np.sqrt(np.maximum(evidence.state_variance, 0))
         stepped = Estimates(
             time=trace.time[1:],
             state=np.where(evidence.diverged[:, None], np.nan, evidence.state),
-            state_sd=np.where(evidence.diverged[:, None], np.nan, np.sqrt(evidence.state_variance)),
+            state_sd=np.where(evidence.diverged[:, None], np.nan, deviations),
             attack=np.where(lagging[:p], np.nan, sizes),
             attack_sd=np.where(lagging[:p], np.nan, sd),
             active=np.where(lagging, past[2], active),
@@ -208,5 +208,6 @@ class PaperRule:
                 "The paper's rule does not use [mismatch], so the model's known errors may be "
                 'taken for attacks. decision.rule = "persistent" allows for them.'
             )
-        found = events.as_events(ledger.stretches, target_names(self.problem))
+        names, channels = target_names(self.problem), len(self.problem.channels)
+        found = events.as_events(ledger.stretches, names, channels)
         return Summary("paper", steps + 1, found, scores, verdict, tuple(notes))

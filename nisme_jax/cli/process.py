@@ -4,11 +4,16 @@ import atexit
 import gc
 import math
 import os
+import re
 import sys
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from typing import Any
 
+_DAMAGED = r"Error reading persistent compilation cache entry for '([\w.-]+)'"
 MAX_DEVICES = 16
 MAX_CACHE_BYTES = 512 * 2**20
 
@@ -24,11 +29,22 @@ def prepare_process() -> None:
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     # A cache that fails only costs time.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
+    warnings.filterwarnings("always", _DAMAGED)
+    warnings.showwarning = partial(_mend_or_show, warnings.showwarning)
     # Importing and tracing make many objects that last. Sweeping them often, and again on the way
     # out, takes a sixth of a short run.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+
+
+def _mend_or_show(show: Callable[..., None], message: Warning | str, *rest: Any) -> None:
+    """JAX warns of a damaged entry, but never writes over one."""
+    if not (damaged := re.match(_DAMAGED, str(message))):
+        return show(message, *rest)
+    with suppress(OSError, KeyError):
+        for path in Path(os.environ["JAX_COMPILATION_CACHE_DIR"]).glob(f"{damaged[1]}-*-cache"):
+            path.unlink()
 
 
 def usable_cores(quota: Path = Path("/sys/fs/cgroup/cpu.max")) -> int:

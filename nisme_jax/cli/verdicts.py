@@ -53,13 +53,15 @@ def _print_events(summary: Summary) -> None:
         [
             " or ".join((event.name, *event.alternatives)),
             *_times(event),
-            number(event.size),
+            words.each_size(event) or number(event.size),
             chance(event.probability),
             certainty.verdict(event, summary),
+            words.kind(event),
         ]
         for event in words.longest(summary.events, MAX_LINES)
     ]
-    print_table(["attacked", *_time_header(summary.events), "size", "probability", "verdict"], rows)
+    header = ["attacked", *_time_header(summary.events), "size", "probability", "verdict", "kind"]
+    print_table(header, rows)
     _print_rest(len(summary.events), "events", "events.csv")
 
 

@@ -51,8 +51,7 @@ def coherence(nominal: Nominal) -> Float[np.ndarray, "sources sources"]:
     sensed = C.any(1) | H.any(1)
     copied, whole = np.zeros((H.shape[1],) * 2, np.float32), np.zeros(H.shape[1])
     for frequency in _FREQUENCIES:
-        shown = np.linalg.solve(np.exp(1j * frequency) * np.eye(len(F)) - F.T, C[sensed].T).T
-        response = shown.real @ G + 1j * (shown.imag @ G) + H[sensed]
+        response = frequency_response(F, G, C[sensed], H[sensed], frequency)
         sizes = np.linalg.norm(response, axis=0)
         directions = (response / np.where(sizes > 0, sizes, 1)).astype(np.complex64)
         power = sizes**2 / frequency  # S is 1 / ω², and each band is as wide as its ω
@@ -61,6 +60,14 @@ def coherence(nominal: Nominal) -> Float[np.ndarray, "sources sources"]:
         copied += (squares - copied) * (power / total).astype(np.float32)
         whole += power
     return copied
+
+
+def frequency_response(
+    F: np.ndarray, G: np.ndarray, C: np.ndarray, H: np.ndarray, frequency: float
+) -> np.ndarray:
+    """T, at `frequency` radians a row."""
+    shown = np.linalg.solve(np.exp(1j * frequency) * np.eye(len(F)) - F.T, C.T).T
+    return shown.real @ G + 1j * (shown.imag @ G) + H
 
 
 def middle_gains(nominal: Nominal) -> tuple[int, list[np.ndarray]]:

@@ -21,6 +21,7 @@ from nisme_jax.kalman.blocks import fresh_block, no_tangents
 from nisme_jax.kalman.chain import Block, Given, Start
 from nisme_jax.kalman.held import Held
 from nisme_jax.kalman.holding import HELD_BLOCK, Holder
+from nisme_jax.kalman.sampling import LONGEST_GAP
 from nisme_jax.model.mismatch import ErrorModel, Mismatch
 from nisme_jax.model.problem import Problem, errors_of
 from nisme_jax.model.sources import sources_of, with_every_source
@@ -88,13 +89,20 @@ class Nominal:
         return self
 
     def again(self, **changes: np.ndarray) -> "Nominal":
-        """A whole pass with other `signals`, `ignored` or `volatility`."""
+        """A pass with other `signals`, `ignored` or `volatility`, yet to be `run`.
+
+        It shares this one's blocks up to the first change.
+        """
         given = {"signals": self.signals, "ignored": self.ignored, "volatility": self.volatility}
         # Only the first pass hands on its gains, so no pass depends on those in between.
         courses = dict.fromkeys(s.course for s in self._starts if isinstance(s.course, Held))
+        differs = np.zeros(self.total, bool)
+        for key, table in changes.items():
+            differs |= (table != given[key]).reshape(self.total, -1).any(1)
         given, earlier = given | changes, self.holder.earlier or list(courses)
         later = Nominal(self.problem, self.recording, **given, hold=self.holds, earlier=earlier)
-        return later.run()
+        later._adopt(self, int(differs.argmax()) if differs.any() else 0)
+        return later
 
     def indices(self, first: int = 0, stop: int | None = None) -> range:
         """Of the blocks that hold rows `first` to `stop`. Those that have not been are filtered."""
@@ -123,14 +131,21 @@ class Nominal:
         self.run(stop)
         return float(-(self.chi2 + self.log_det)[:stop].sum() / 2)
 
-    def is_held(self, rows: range) -> bool:
-        """Whether gains were held throughout `rows`."""
-        return all(i in self._held_blocks for i in self.indices(rows.start, rows.stop))
-
     def is_straight(self, rows: range) -> bool:
         """Whether gains were held throughout `rows`, and none was `bent`."""
         indices = self.indices(rows.start, rows.stop)
-        return self.is_held(rows) and not any(self._held_blocks[i].bent for i in indices)
+        return all(i in self._held_blocks and not self._held_blocks[i].bent for i in indices)
+
+    def _adopt(self, other: "Nominal", changed: int) -> None:
+        """Take the blocks of `other` that read no row from `changed` on."""
+        last = changed - max(self._length, HELD_BLOCK) - LONGEST_GAP
+        count = bisect_right(other._starts[:-1], last, key=lambda start: start.first)
+        self._starts = other._starts[: count + 1]
+        self._held_blocks = {i: block for i, block in other._held_blocks.items() if i < count}
+        self._cache = OrderedDict((i, block) for i, block in other._cache.items() if i < count)
+        self._bytes, rows = sum(map(_bytes_of, self._cache.values())), slice(self._starts[-1].first)
+        for name in ("chi2", "dof", "log_det", "innovation", "white", "undefined"):
+            getattr(self, name)[rows] = getattr(other, name)[rows]
 
     def _first_start(self) -> Start:
         mean, covariance = self.problem.initial

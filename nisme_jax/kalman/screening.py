@@ -38,7 +38,7 @@ def screened(nominal: Nominal, smoothed: Smoothed) -> tuple[Nominal, Smoothed]:
     factors = volatility(smoothed, outputs, nominal.volatility) if varies else nominal.volatility
     if not lone.any() and np.abs(np.log(factors / nominal.volatility)).max() < np.log(_CHANGED):
         return nominal, smoothed
-    nominal = nominal.again(ignored=nominal.ignored | lone, volatility=factors)
+    nominal = nominal.again(ignored=nominal.ignored | lone, volatility=factors).run()
     return nominal, smooth(nominal)
 
 

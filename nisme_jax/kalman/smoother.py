@@ -37,14 +37,14 @@ class Smoothed(NamedTuple):
     """For each row: the plant's state and its variance, and each source's s and w.
 
     Attributes:
-        observability: N at the first row of each block.
+        observability: N at the first row of each block, by the block's number.
     """
 
     state: Float[np.ndarray, "rows n"]
     variance: Float[np.ndarray, "rows n"]
     score: Float[np.ndarray, "rows sources"]
     information: Float[np.ndarray, "rows sources"]
-    observability: list[Float[np.ndarray, "q q"]]
+    observability: dict[int, Float[np.ndarray, "q q"]]
 
 
 def smooth(nominal: Nominal) -> Smoothed:
@@ -53,9 +53,9 @@ def smooth(nominal: Nominal) -> Smoothed:
     padded = nominal.block(indices[-1]).rows.stop
     state, variance = np.empty((2, padded, n))
     score, information = np.empty((2, padded, len(nominal.sources)))
-    r, N, observability = np.zeros((q, 1)), np.zeros((q, q)), []
-    for block in map(nominal.block, reversed(indices)):
-        rows = block.rows
+    r, N, observability = np.zeros((q, 1)), np.zeros((q, q)), {}
+    for index in reversed(indices):
+        rows = (block := nominal.block(index)).rows
         r, scores, corrections = _adjoint(block, np.asarray(block.steps.white)[:, :, None], r)
         later, (N, weights, variances) = N, _adjoint_covariance(block, N)
         information[rows], variance[rows] = weights, variances[:, :n]
@@ -64,11 +64,17 @@ def smooth(nominal: Nominal) -> Smoothed:
             information[rows] = (weights - lost) * (weights - lost > _LOST * weights)
             variance[rows] += doubt[:, :n]
         state[rows], score[rows] = (block.steps.mean + corrections)[:, :n], scores[:, :, 0]
-        observability.append(N)
+        observability[index] = N
     rows = slice(nominal.total)
-    return Smoothed(
-        state[rows], variance[rows], score[rows], information[rows], observability[::-1]
-    )
+    return Smoothed(state[rows], variance[rows], score[rows], information[rows], observability)
+
+
+def observability(nominal: Nominal, rows: range) -> dict[int, Float[np.ndarray, "q q"]]:
+    """As in `Smoothed`, for the blocks of `rows` and as if the recording ended with them."""
+    N, found = np.zeros((nominal.size,) * 2), {}
+    for index in reversed(nominal.indices(rows.start, rows.stop)):
+        N = found[index] = _adjoint_covariance(nominal.block(index), N)[0]
+    return found
 
 
 def _deleted(gains: Gains, gaps: np.ndarray, N: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

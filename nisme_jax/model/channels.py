@@ -16,7 +16,8 @@ class Channel:
     """One attackable signal: a `sensor`, an `actuator`, or columns `G` and `H`.
 
     In a `Problem`, a pattern such as `sensor="theta_*"` becomes a channel for each name that
-    matches, unless another channel gives that name exactly or an earlier pattern has it.
+    matches, unless another channel gives that name exactly or an earlier pattern has it. A list of
+    sensors or actuators, with a `name`, becomes a channel for each that has this name as `device`.
 
     Attributes:
         sensor: the output that the attack is added to.
@@ -27,18 +28,27 @@ class Channel:
         scale: a typical size, in the channel's own unit.
         rate: a typical rate of change, in that unit per second.
         min_size: the size below which a steady offset is model error and no attack.
+        device: channels that share one are attacked together, and reported under this name.
     """
 
-    sensor: str | None = None
-    actuator: str | None = None
+    sensor: str | Sequence[str] | None = None
+    actuator: str | Sequence[str] | None = None
     G: Sequence[float] | None = None
     H: Sequence[float] | None = None
     name: str = ""
     scale: float | None = None
     rate: float | None = None
     min_size: float | None = None
+    device: str = ""
 
     def __post_init__(self) -> None:
+        for key in ("sensor", "actuator"):
+            if not isinstance(signals := getattr(self, key), str | None):
+                object.__setattr__(self, key, tuple(signals))
+                if not (len(signals) and self.name):
+                    raise InputError(
+                        f"attack: a list of {key}s is one device. Give it at least one, and a name."
+                    )
         object.__setattr__(self, "name", self.name or self.sensor or self.actuator or "")
         columns = self.G is not None or self.H is not None
         place = f"attack {self.name!r}" if self.name else "attack"
@@ -58,7 +68,8 @@ class Channel:
 
 
 def expanded(model: Model, channels: Sequence[Channel]) -> tuple[Channel, ...]:
-    """`channels`, with each pattern replaced by the channels that it stands for."""
+    """`channels`, with each list and pattern replaced by the channels that it stands for."""
+    channels = [one for channel in channels for one in _each_signal(channel)]
     signals = {"sensor": model.outputs, "actuator": model.inputs}
     taken = {(key, getattr(channel, key)) for channel in channels for key in signals}
     found = []
@@ -73,13 +84,24 @@ def expanded(model: Model, channels: Sequence[Channel]) -> tuple[Channel, ...]:
         if channel.name != pattern:
             raise InputError(
                 f"attack {channel.name!r}: {pattern!r} is a pattern, whose channels are named "
-                f"after their {key}s. Remove the name."
+                f"after their {key}s. Remove the name; or, for one device, write [{pattern!r}]."
             )
         for name in (name for name in matches if (key, name) not in taken):
             taken.add((key, name))
             sensor, actuator = (name, None) if key == "sensor" else (None, name)
             found.append(replace(channel, name=name, sensor=sensor, actuator=actuator))
+    others = {*model.switches, *(c.name for c in found if c.name != c.device)}
+    if clash := others.intersection(channel.device for channel in found):
+        raise InputError(f"attack {min(clash)!r}: a channel or switch has this name. Give another.")
     return tuple(found)
+
+
+def _each_signal(channel: Channel) -> list[Channel]:
+    if isinstance(channel.sensor, tuple):
+        return [replace(channel, sensor=s, name=s, device=channel.name) for s in channel.sensor]
+    if isinstance(channel.actuator, tuple):
+        return [replace(channel, actuator=a, name=a, device=channel.name) for a in channel.actuator]
+    return [channel]
 
 
 class Wiring(NamedTuple):
@@ -104,11 +126,11 @@ def wire(model: Model, channels: Sequence[Channel]) -> Wiring:
                 "that is no pattern."
             )
         taken.add(channel.name)
-        for key, target, names, matrix in (
-            ("sensor", channel.sensor, outputs, wiring.outputs),
-            ("actuator", channel.actuator, inputs, wiring.inputs),
+        for key, names, matrix in (
+            ("sensor", outputs, wiring.outputs),
+            ("actuator", inputs, wiring.inputs),
         ):
-            if target is None:
+            if (target := getattr(channel, key)) is None:
                 continue
             if target not in names:
                 raise InputError(f"{place}: there is no {key} {target!r}. {suggest(target, names)}")

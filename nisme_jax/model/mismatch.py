@@ -58,10 +58,13 @@ class Limits:
         period: the seconds in a row of the recordings that they were measured on.
         inflation: for a `Source.key`, a factor on the variance in windows of 1, 2, 4, … rows.
             Longer windows take the last factor, and a source that is not listed takes 1.
+        pauses: for an output, the seconds for which it may repeat one value while the plant moves,
+            as a GPS receiver's course does at walking pace.
     """
 
     period: float = 1.0
     inflation: tuple[tuple[str, tuple[float, ...]], ...] = ()
+    pauses: tuple[tuple[str, float], ...] = ()
 
 
 @jax.tree_util.register_dataclass
@@ -77,7 +80,7 @@ class Mismatch:
     learnt: Learnt | None = field(default=None, metadata={"static": True})
 
     def __bool__(self) -> bool:
-        return bool(self.states or self.limits.inflation or self.learnt)
+        return bool(self.states or self.limits.inflation or self.limits.pauses or self.learnt)
 
 
 class ErrorModel(NamedTuple):
@@ -117,6 +120,9 @@ def error_model(model: Model, states: Sequence[ErrorState], variances: Array) ->
 
 def check_mismatch(model: Model, mismatch: Mismatch) -> None:
     """Raise `InputError` unless `mismatch` suits `model`. Traced numbers are not checked."""
+    for name, seconds in mismatch.limits.pauses:
+        if not seconds > 0:
+            raise InputError(f"mismatch.pauses.{name} is {seconds}. Give a time above 0 seconds.")
     seen: set[tuple[str, str]] = set()
     for error in mismatch.states:
         if error.kind not in KINDS:

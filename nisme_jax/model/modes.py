@@ -8,7 +8,7 @@ import numpy as np
 
 from nisme_jax.errors import InputError, suggest
 from nisme_jax.model.options import Options
-from nisme_jax.model.problem import Problem, target_names
+from nisme_jax.model.problem import Problem, target_names, targets_by_name
 
 Mode = tuple[str, ...]
 """The attacked names, in the order of `target_names`."""
@@ -23,13 +23,17 @@ def requested_modes(problem: Problem, options: Options) -> list[Mode]:
     if not isinstance(options.modes, str):
         return _listed(problem, options.modes)
     _require_few(problem, mode_count(problem, options))
-    sets = _subsets([channel.name for channel in problem.channels], options.max_attacked)
+    targets, place = targets_by_name(problem), {c.name: i for i, c in enumerate(problem.channels)}
+    sets = [
+        tuple(sorted((t for name in chosen for t in targets[name]), key=place.__getitem__))
+        for chosen in _subsets(_devices(problem), options.max_attacked)
+    ]
     return [attacked + opened for opened in switch_states(problem, options) for attacked in sets]
 
 
 def mode_count(problem: Problem, options: Options) -> int:
     """How many sets of channels and switches `max_attacked` and `max_switched` allow."""
-    attacked = _subset_count(len(problem.channels), options.max_attacked)
+    attacked = _subset_count(len(_devices(problem)), options.max_attacked)
     return attacked * _subset_count(len(problem.model.switches), options.max_switched)
 
 
@@ -64,16 +68,23 @@ def membership(problem: Problem, modes: Sequence[Mode]) -> np.ndarray:
     return np.array(table, bool).reshape(len(modes), len(names))
 
 
+def _devices(problem: Problem) -> list[str]:
+    """A channel that is part of no device counts as one."""
+    return list(dict.fromkeys(channel.device or channel.name for channel in problem.channels))
+
+
 def _listed(problem: Problem, given: Sequence[Sequence[str]]) -> list[Mode]:
     names = target_names(problem)
+    targets = {name: [name] for name in names} | targets_by_name(problem)
     modes: dict[Mode, None] = {}
     for listed in given:
         for name in listed:
-            if name not in names:
+            if name not in targets:
                 raise InputError(
-                    f"bank.modes: {name!r} is no attack channel or switch. {suggest(name, names)}"
+                    f"bank.modes: {name!r} is no attack channel or switch. {suggest(name, targets)}"
                 )
-        mode = tuple(name for name in names if name in listed)
+        chosen = {target for name in listed for target in targets[name]}
+        mode = tuple(name for name in names if name in chosen)
         if mode in modes:
             raise InputError(f"bank.modes lists {list(mode)} twice. Remove one.")
         modes[mode] = None

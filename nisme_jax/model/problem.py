@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from nisme_jax.backend.guarded import call_safely
 from nisme_jax.errors import InputError
 from nisme_jax.model.channels import Channel, expanded, wire
 from nisme_jax.model.integrate import advance_linear, advance_nonlinear, substeps
@@ -81,6 +82,27 @@ def target_names(problem: Problem) -> tuple[str, ...]:
     return (*(channel.name for channel in problem.channels), *problem.model.switches)
 
 
+def event_names(problem: Problem) -> tuple[str, ...]:
+    """For each of `target_names`, the name under which it is reported: its device's, or its own."""
+    return (*(c.device or c.name for c in problem.channels), *problem.model.switches)
+
+
+def targets_by_name(problem: Problem) -> dict[str, list[str]]:
+    """Each of `event_names` once, with the targets that it stands for."""
+    found: dict[str, list[str]] = {}
+    for name, target in zip(event_names(problem), target_names(problem), strict=True):
+        found.setdefault(name, []).append(target)
+    return found
+
+
+def together(problem: Problem, active: np.ndarray) -> np.ndarray:
+    """`active`, by row and target, with all of a device's signals on where one is."""
+    active, names = active.copy(), np.array(event_names(problem))
+    for device in {channel.device for channel in problem.channels} - {""}:
+        active[:, names == device] = np.fmax.reduce(active[:, names == device], 1, keepdims=True)
+    return active
+
+
 def errors_of(problem: Problem) -> ErrorModel:
     """The problem's error states as arrays."""
     model, variances = problem.model, variances_of(jnp.asarray(problem.noise.measurement))
@@ -120,7 +142,7 @@ def dynamics_at(
     model, wiring = problem.model, wire(problem.model, problem.channels)
     inputs = _add(row.held_inputs, wiring.inputs, attack)
     extra = _noise_argument(model.process_noises, noise)
-    result = model.dynamics(state, inputs, switches, time, model.params, *extra)
+    result = call_safely(model.dynamics, state, inputs, switches, time, model.params, *extra)
     return _add(_vector(result, state.dtype), wiring.states, attack)
 
 
@@ -173,7 +195,7 @@ def observe(
     model, wiring = problem.model, wire(problem.model, problem.channels)
     inputs = _add(row.inputs, wiring.inputs, attack)
     extra = _noise_argument(model.measurement_noises, noise)
-    result = model.measurement(state, inputs, switches, row.time, model.params, *extra)
+    result = call_safely(model.measurement, state, inputs, switches, row.time, model.params, *extra)
     return _add(_vector(result, state.dtype), wiring.outputs, attack)
 
 

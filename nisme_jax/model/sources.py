@@ -45,9 +45,9 @@ def sources_of(problem: Problem) -> tuple[Source, ...]:
 
 def source_of(channel: Channel) -> Source:
     """Where a listed channel acts."""
-    if channel.sensor is not None:
+    if isinstance(channel.sensor, str):
         return Source("sensor", channel.sensor)
-    if channel.actuator is not None:
+    if isinstance(channel.actuator, str):
         return Source("input", channel.actuator)
     return Source("channel", channel.name)
 
@@ -76,7 +76,7 @@ def _every_channel(
             for name, column in zip(states, np.eye(len(states)).tolist(), strict=True)
         ),
         *(
-            replace(c, name=f"channel.{c.name}", scale=None, rate=None, min_size=None)
+            replace(c, name=f"channel.{c.name}", scale=None, rate=None, min_size=None, device="")
             for c in columns
         ),
     )

@@ -1,7 +1,7 @@
 """Checks that a problem and a recording can be run together."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nisme_jax.backend.memory import require_memory
 from nisme_jax.errors import InputError
 from nisme_jax.model.noise import variances_of
 from nisme_jax.model.plant import Model
@@ -16,6 +17,14 @@ from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Recording, Trace
 
 _FLOAT32, _NOTICEABLE = 2.0**-24, 0.01
+_DENSE_MATRICES = 40
+_LOST_TIME = "float32 cannot hold these times. Use jax.enable_x64(True), or start them near 0."
+
+
+def warn_of_times(recording: Recording) -> None:
+    """As `warn_of_rounding`, where the model is not known."""
+    if jnp.zeros(0).dtype != np.float64 and _rounds_time(recording):
+        warnings.warn(f"If the model uses t: {_LOST_TIME}", stacklevel=3)
 
 
 def validate(problem: Problem, recording: Recording) -> None:
@@ -25,6 +34,7 @@ def validate(problem: Problem, recording: Recording) -> None:
     if len(recording) < 2:
         raise InputError(f"the trace has {len(recording)} row(s). Give at least 2.")
     model = problem.model
+    require_room(model)
     x, u, switches = (np.zeros(len(n)) for n in (model.states, model.inputs, model.switches))
     for key, function, kind, noises in (
         ("dynamics", model.dynamics, "states", model.process_noises),
@@ -38,6 +48,13 @@ def validate(problem: Problem, recording: Recording) -> None:
                 f"model.{key} returns shape {shape}. Make it ({size},): one entry for each of "
                 f"model.{kind}."
             )
+
+
+def require_room(model: Model) -> None:
+    """Every job holds some tens of dense matrices of the plant's size."""
+    n, m = len(model.states), len(model.outputs)
+    what = f"model: {n:,} states and {m:,} outputs"
+    require_memory(_DENSE_MATRICES * (n + m) ** 2, what, "Model a part of the plant at a time.")
 
 
 def cautions(problem: Problem, recording: Recording) -> list[str]:
@@ -56,8 +73,7 @@ def cautions(problem: Problem, recording: Recording) -> list[str]:
 
 def loses_time(model: Model, recording: Recording) -> bool:
     """Whether the model reads `t`, and float32 would round that by a noticeable share of a step."""
-    first, last = (recording.window(row, row + 1).time[0] for row in (0, len(recording) - 1))
-    if _FLOAT32 * max(abs(first), abs(last)) < _NOTICEABLE * (last - first) / len(recording):
+    if not _rounds_time(recording):
         return False
     x, u, switches = (np.zeros(len(n)) for n in (model.states, model.inputs, model.switches))
     for function, noises in (
@@ -71,13 +87,15 @@ def loses_time(model: Model, recording: Recording) -> bool:
     return False
 
 
-def warn_of_rounding(problem: Problem) -> None:
+def warn_of_rounding(problem: Problem, traces: Sequence[Recording] = ()) -> None:
     """For the functions that compute in JAX's current precision."""
     given = problem.initial.mean, problem.noise.measurement
     if jnp.zeros(0).dtype == np.float64 or any(
         isinstance(value, jax.core.Tracer) for value in given
     ):
         return
+    if any(loses_time(problem.model, trace) for trace in traces):
+        warnings.warn(f"The model uses t, and {_LOST_TIME}", stacklevel=3)
     largest, noise = np.abs(given[0]).max(), np.sqrt(variances_of(np.asarray(given[1])).min())
     if _FLOAT32 * largest > _NOTICEABLE * noise:
         warnings.warn(
@@ -85,6 +103,13 @@ def warn_of_rounding(problem: Problem) -> None:
             f"noise is {noise:.2g}. Use jax.enable_x64(True), or move the origin.",
             stacklevel=3,
         )
+
+
+def _rounds_time(recording: Recording) -> bool:
+    first, last = (recording.window(row, row + 1).time[0] for row in (0, len(recording) - 1))
+    return (
+        _FLOAT32 * max(abs(first), abs(last)) >= _NOTICEABLE * (last - first) / len(recording) > 0
+    )
 
 
 def _call(function: Callable[..., Any], model: Model, *arguments: Any) -> jax.Array:

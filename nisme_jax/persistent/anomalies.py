@@ -82,7 +82,9 @@ def lasting(search: Search) -> Iterator[Unnamed]:
         calm = clutter < search.margin or seed.test > least * clutter
         if seed.nats < least or not calm or _is_beside_an_event(search, seed):
             continue
-        steady, odds = search.probe(seed, watch.inflation[(stop - first).bit_length() - 1, source])
+        steady, odds = search.looks.probe(
+            seed, watch.inflation[(stop - first).bit_length() - 1, source]
+        )
         if odds > 0:
             note = "The recording departs from the model for longer than is usual for it."
             yield Unnamed(steady.first, steady.stop, _suspects(search, seed), note)

@@ -1,11 +1,15 @@
 """What the user should know of the terms under which a verdict was reached."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from nisme_jax.errors import InputError
+from nisme_jax.model.held import each_once, looks_held
 from nisme_jax.model.names import listing
 from nisme_jax.model.noise import variances_of
 from nisme_jax.model.problem import Problem, target_names
+from nisme_jax.model.trace import Recording
 from nisme_jax.persistent.learnt import out_of_range
 from nisme_jax.persistent.saving import Attempt
 from nisme_jax.persistent.search import Search
@@ -16,11 +20,27 @@ _FEW_UNDEFINED = 0.02
 """The model's last linearisation may stand in for it on this share of the rows."""
 _NOTABLE = 2.0
 """A fitted variance is named if it is off by this factor."""
-_NAMED = 6
+_NAMED, _SAMPLED_ROWS = 6, 5000
 _RANGE = (
     "Keep roots, logarithms and divisions in range, as in jnp.sqrt(jnp.maximum(x, 1e-9)), and "
     "check initial.mean."
 )
+
+
+def without_held(problem: Problem, recording: Recording) -> tuple[Recording, list[str]]:
+    """The recording less the repeats of sensors that look held, and a note if there are any.
+
+    A tuned or learnt model has been fitted to the repeats, and so keeps them.
+    """
+    opening = recording.window(0, _SAMPLED_ROWS).outputs.T
+    if problem.mismatch or not (held := [i for i, one in enumerate(opening) if looks_held(one)]):
+        return recording, []
+    trace = recording.window(0, len(recording))
+    outputs, names = trace.outputs.copy(), listing([problem.model.outputs[i] for i in held])
+    for index in held:
+        outputs[:, index] = each_once(trace.time, outputs[:, index])
+    note = f"The repeated samples of {names} were left out, as trace.columns.NAME.held would do."
+    return replace(trace, outputs=outputs), [note]
 
 
 def require_defined(search: Search) -> None:

@@ -1,9 +1,11 @@
-"""The suspects' bank on cells of several rows, for signals too weak or slow to place more finely.
+"""The suspects' bank on cells of several rows, for signals that cannot be placed more finely.
 
 The signals are taken to be constant within a cell, and ν is summed over it (lifting). With Φ, Γ and
 δ carrying ζ, the signals and the drift from the cell's first row to its row k:
 
     ν' = Σ (ν[k] − C[k] δ[k]) / √n       C' = Σ C[k] Φ[k] / √n       H' = Σ (C[k] Γ[k] + H[k]) / √n
+
+where n counts the output's samples in the cell. With one at most, next to nothing is lost.
 """
 
 from collections.abc import Sequence
@@ -77,12 +79,12 @@ def lifted(system: Rows, cell: int) -> Rows:
         shown += C[:, k] @ carried
         carried = F[:, k] @ carried
         carried[:, :, r:] += np.concatenate([G[:, k], drift[:, k, :, None]], 2)
-    root = np.sqrt(cell)
+    root = np.sqrt((C.any(3) | H.any(3) | (white != 0)).sum(1).clip(1))
     return Rows(
         F=carried[:, :, :r],
         G=carried[:, :, r:-1],
-        C=shown[:, :, :r] / root,
-        H=(shown[:, :, r:-1] + H.sum(1)) / root,
+        C=shown[:, :, :r] / root[:, :, None],
+        H=(shown[:, :, r:-1] + H.sum(1)) / root[:, :, None],
         white=(white.sum(1) - shown[:, :, -1]) / root,
         drift=carried[:, :, -1],
         command=command.mean(1),

@@ -5,13 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nisme_jax.kalman import freezes
 from nisme_jax.model.learnt import Learnt
+from nisme_jax.model.modes import requested_modes
 from nisme_jax.model.options import Options
-from nisme_jax.model.problem import Problem, target_names
+from nisme_jax.model.problem import Problem, event_names, target_names
 from nisme_jax.model.trace import runs_of
-from nisme_jax.persistent import anomalies, freezes, settings
+from nisme_jax.persistent import anomalies, settings
 from nisme_jax.persistent.anomalies import Unnamed
 from nisme_jax.persistent.attacks import Segment, events_of
+from nisme_jax.persistent.kinds import Kind, kind_of
+from nisme_jax.persistent.looks import REACH
 from nisme_jax.persistent.odds import Odds
 from nisme_jax.persistent.passes import Span
 from nisme_jax.persistent.search import Search
@@ -33,6 +37,7 @@ class Attack(NamedTuple):
     alternatives: tuple[str, ...]
     signal: np.ndarray
     variance: np.ndarray
+    kind: Kind = Kind("other")
 
     def overlaps(self, first: int, stop: int) -> bool:
         return self.first < stop and first < self.stop
@@ -70,7 +75,8 @@ def findings_of(search: Search, options: Options, refitted: bool) -> Findings:
         is_edge = first == 0 or stop - first < settings.BRIEF_ROWS
         if (refitted and is_edge) or search.watch.has_slow_rival(event[0].source):
             odds = odds._replace(probability=min(odds.probability, settings.UNVOUCHED))
-        if anomalies.leaves_misfit(search, Span(event[0].source, first, stop)):
+        span = Span(event[0].source, first, stop)
+        if anomalies.leaves_misfit(search, span) or _is_far_from_sensors(search, span):
             odds = odds._replace(probability=min(odds.probability, settings.CALIBRATION))
         if (anomaly := _unnamed(search, hostile, odds)) is None:
             _add_attack(found, search, hostile, odds)
@@ -96,6 +102,16 @@ def findings_of(search: Search, options: Options, refitted: bool) -> Findings:
     else:
         unnamed = [*found.anomalies, *anomalies.left_over(search), *anomalies.lasting(search)]
     return found._replace(anomalies=anomalies.merged(unnamed))
+
+
+def _is_far_from_sensors(search: Search, event: Span) -> bool:
+    """Whether a slow source like the event's, or that one itself, was found to act around then.
+
+    It shows only once it has moved the plant far, so that its rows and its place are a guess.
+    """
+    watch, related = search.watch, search.watch.related(event.source)
+    slow = (s for s in search.found.plan if watch.memory[s.source] and s.source in related)
+    return any(s.overlaps(event.first - REACH, event.stop + REACH) for s in slow)
 
 
 def _unnamed(search: Search, event: Sequence[Segment], odds: Odds) -> Unnamed | None:
@@ -126,9 +142,13 @@ def _add_attack(found: Findings, search: Search, event: Sequence[Segment], odds:
     target, channels = int(watch.target[source]), search.problem.channels
     signal, variance = search.found.signals[:, source], search.found.variances[:, source]
     others = tuple(_name(search, other) for other in odds.alternatives)
-    attack = Attack(
-        target, first, stop, odds.probability, others, signal[first:stop], variance[first:stop]
-    )
+    own, kind = slice(first, stop), kind_of(search.passes, Span(source, first, stop), search.margin)
+    attack = Attack(target, first, stop, odds.probability, others, signal[own], variance[own], kind)
+    if watch.memory[source]:
+        found.notes.append(
+            f"No sensor is near {watch.sources[source].name}, so its event may be a neighbour's, "
+            "and its rows may be far off. `nisme check --suggest 3` says where sensors would help."
+        )
     if watch.is_switch(source):
         found.attacks.append(attack)
         return
@@ -160,7 +180,7 @@ def _add_freeze(found: Findings, search: Search, freeze: freezes.Freeze) -> None
         ends = (attack.first, first), (stop, attack.stop)
         found.attacks.extend(attack.on(*rows) for rows in ends if rows[0] < rows[1])
     departure = freezes.departure(search.passes.nominal, search.passes.smoothed, freeze)
-    found.attacks.append(Attack(target, first, stop, 1.0, (), *departure))
+    found.attacks.append(Attack(target, first, stop, 1.0, (), *departure, Kind("frozen")))
 
 
 def _doubted(
@@ -215,10 +235,11 @@ def _keep_within_limits(found: Findings, problem: Problem, options: Options) -> 
 
 def _is_allowed(targets: set[int], problem: Problem, options: Options) -> bool:
     if not isinstance(options.modes, str):
-        names = {target_names(problem)[target] for target in targets}
-        return any(names <= set(mode) for mode in options.modes)
-    channels = sum(target < len(problem.channels) for target in targets)
-    counts = (channels, options.max_attacked), (len(targets) - channels, options.max_switched)
+        signals = {target_names(problem)[target] for target in targets}
+        return any(signals <= set(mode) for mode in requested_modes(problem, options))
+    names = {event_names(problem)[target] for target in targets}
+    switches = len(names.intersection(problem.model.switches))
+    counts = (len(names) - switches, options.max_attacked), (switches, options.max_switched)
     return all(most is None or count <= most for count, most in counts)
 
 

@@ -19,7 +19,7 @@ class Odds(NamedTuple):
     """How an event fares against its rivals.
 
     Attributes:
-        probability: that its source was attacked on its rows.
+        probability: that its source, or that one's device, was attacked on its rows.
         anything: that something was, on whichever source or side.
         alternatives: other sources that explain the rows about as well, the likeliest first.
         side_known: False if the attack may as well lie on the other side of its edges.
@@ -62,9 +62,10 @@ def judge(stretch: Stretch, plan: Plan, event: Sequence[Segment], rivals: Rivals
     )
     mirrors = [rival for rival in rivals.mirrored if source not in blamed(rival)]
     mirrored = against_plan(mirrors).max(initial=-np.inf)
+    device = stretch.watch.device[source]
     total = np.logaddexp.reduce([innocent, mirrored, *sets.values()])
-    support = np.logaddexp.reduce([score for key, score in sets.items() if source in key])
-    close = [key for key in sets if source not in key and sets[key] > -settings.ALIKE_NATS]
+    support = np.logaddexp.reduce([score for key, score in sets.items() if device & key])
+    close = [key for key in sets if not device & key and sets[key] > -settings.ALIKE_NATS]
     others = (
         other for key in sorted(close, key=lambda k: -sets[k]) for other in sorted(key - present)
     )

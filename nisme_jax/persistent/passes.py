@@ -1,10 +1,11 @@
 """The nominal filter's latest pass over the recording, and the tests and stretches cut from it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from nisme_jax.kalman.freezes import is_pause, without_freezes
 from nisme_jax.kalman.nominal import Nominal
 from nisme_jax.kalman.scan import Scan, null_of, threshold
 from nisme_jax.kalman.screening import screened
@@ -12,7 +13,8 @@ from nisme_jax.kalman.smoother import Smoothed, smooth
 from nisme_jax.model.options import Options
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Recording
-from nisme_jax.persistent import freezes, learnt, settings
+from nisme_jax.persistent import learnt, settings
+from nisme_jax.persistent.attacks import Segment, events_of
 from nisme_jax.persistent.seeds import Seed, find_seeds
 from nisme_jax.persistent.watch import watch_of
 
@@ -35,31 +37,30 @@ class Span(NamedTuple):
     stop: int
 
 
+def spans_of(segments: Iterable[Segment]) -> set[Span]:
+    """One for each event."""
+    return {Span(event[0].source, event[0].first, event[-1].stop) for event in events_of(segments)}
+
+
 class Passes:
     """At first, the pass with nothing taken out.
 
     Attributes:
         nominal, smoothed: the latest pass.
         scan, seeds: the tests of the pass that was last scanned, and those that stand out.
-        freezes: the runs of one value that every pass leaves out.
+        unscanned: the filter has run since then.
+        freezes: the runs of one value that are findings. Every pass leaves them out.
         unexplained: the first pass.
         alarms: under a learnt model, the stretches that misfit in the first pass.
         upset: the rows on which no source is to be named.
     """
 
     def __init__(self, problem: Problem, recording: Recording, options: Options) -> None:
-        self.nominal: Nominal
-        self.smoothed: Smoothed
-        self.freezes = list(freezes.repeats(problem, recording))
-        while True:  # a repeat stays out unless the plant proves to have been at rest
-            ignored = np.zeros((len(recording), len(problem.model.outputs)), bool)
-            for freeze in self.freezes:
-                ignored[freeze.first : freeze.stop, freeze.output] = True
-            self._take(Nominal(problem, recording, ignored=ignored, hold=options.gains == "auto"))
-            moved = [f for f in self.freezes if freezes.has_moved(self.nominal, self.smoothed, f)]
-            if moved == self.freezes:
-                break
-            self.freezes = moved
+        self.nominal, self.smoothed, repeats = without_freezes(
+            problem, recording, hold=options.gains == "auto"
+        )
+        self._draft: Nominal = self.nominal
+        self.freezes = [freeze for freeze in repeats if not is_pause(self.nominal, freeze)]
         period = float(np.median(np.diff(recording.window(0, _TIMED_ROWS).time)))
         self.watch = watch_of(problem, options, null_of(self.nominal, self.smoothed), period)
         self.alarms = learnt.alarms(self.nominal)
@@ -69,12 +70,19 @@ class Passes:
 
     def refilter(self, **changes: np.ndarray) -> None:
         """Run again with other `signals`, `ignored` or `volatility`."""
-        self._take(self.nominal.again(**changes))
+        self.nominal = self._draft = self._draft.again(**changes).run()
+        self.smoothed, self.unscanned = smooth(self.nominal), True
+
+    def draft(self, signals: np.ndarray) -> Nominal:
+        """A pass with `signals` that runs only as far as it is read. The latest pass stays."""
+        self._draft = self._draft.again(signals=signals.copy())
+        return self._draft
 
     def rescan(self, screen: bool = True) -> None:
         """Scan the latest pass; if `screen`, after setting aside its outliers."""
         if screen:
             self.nominal, self.smoothed = screened(self.nominal, self.smoothed)
+        self._draft, self.unscanned = self.nominal, False
         self.scan = Scan(self.watch.null, self.smoothed, self.watch.scanned)
         self.seeds = find_seeds(self.watch, self.scan)
         if self.nominal.problem.mismatch.learnt:
@@ -89,11 +97,12 @@ class Passes:
             before.max(initial=-1) + 1, span.stop + after.min(initial=len(self.upset) - span.stop)
         )
 
-    def is_stale(self, signals: np.ndarray, rows: range, sources: Sequence[int]) -> bool:
-        """Whether `signals` differ there from what the latest pass took out."""
+    def refilter_if_stale(self, signals: np.ndarray, rows: range, sources: Sequence[int]) -> None:
+        """Run again with `signals`, if they differ there from what the latest pass took out."""
         there = slice(rows.start, rows.stop), sources
         moved = (signals[there] - self.nominal.signals[there]) / self.watch.null.sigma[sources]
-        return bool(((moved**2).sum(0) > _MOVED_SIGMAS**2 * np.count_nonzero(moved, axis=0)).any())
+        if ((moved**2).sum(0) > _MOVED_SIGMAS**2 * np.count_nonzero(moved, axis=0)).any():
+            self.refilter(signals=signals.copy())
 
     def tests(self, sources: Sequence[int], span: Span, unexplained: bool) -> np.ndarray:
         """Each one's largest test where `span` shows: in the latest pass, or in the first."""
@@ -141,9 +150,6 @@ class Passes:
         least = settings.MISMATCH_MARGIN * threshold(self.nominal.total, len(self.watch.scanned))
         strong = seed.nats > least and seed.amplitude >= settings.LEARNT_SIGMAS
         return strong and not self.upset[seed.first : seed.stop].any()
-
-    def _take(self, nominal: Nominal) -> None:
-        self.nominal, self.smoothed = nominal, smooth(nominal.run())
 
     def _largest(self, smoothed: Smoothed, sources: Sequence[int], span: Span) -> np.ndarray:
         """For each length of window and source."""

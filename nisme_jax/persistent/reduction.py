@@ -4,7 +4,7 @@ A few sources move a large plant's bias in few directions. Balanced truncation (
 those that they both reach and show in, so a hypothesis costs the same in a plant of any size.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
@@ -15,7 +15,6 @@ from nisme_jax.backend.roots import NEGLIGIBLE, low_rank_root
 from nisme_jax.kalman.chain import Block
 from nisme_jax.kalman.gains import Gains
 from nisme_jax.kalman.nominal import Nominal
-from nisme_jax.kalman.smoother import Smoothed
 
 RANKS = (4, 8, 16, 32)
 """The sizes that a reduced bias may have. One of up to the third is not reduced at all."""
@@ -59,7 +58,7 @@ class _Part(NamedTuple):
 
 def reduce(
     nominal: Nominal,
-    smoothed: Smoothed,
+    observability: Mapping[int, np.ndarray],
     suspects: Sequence[int],
     units: np.ndarray,
     rows: range,
@@ -72,10 +71,13 @@ def reduce(
     basis = dual = np.eye(nominal.size)
     if nominal.size > RANKS[2]:
         at = (nominal.indices(row, row + 1)[0] for row in rows[:: 1 + len(rows) // _METRICS])
-        metric = np.mean([smoothed.observability[index] for index in at], 0)
+        metric = np.mean([observability[index] for index in at], 0)
         basis, dual = _balanced(parts, metric, np.clip(max(amplitude, 1) ** -2, _LOST, _MOST_LOST))
     sensing = [np.concatenate([part.gains.C @ basis, part.gains.H], 2) for part in parts]
-    outputs, (r, n) = _output_basis(sensing, len(dual)), (len(dual), smoothed.state.shape[1])
+    outputs, (r, n) = (
+        _output_basis(sensing, len(dual)),
+        (len(dual), len(nominal.problem.model.states)),
+    )
 
     tables, state_bias, done = [], [], 0
     for part, sensed in zip(parts, sensing, strict=True):

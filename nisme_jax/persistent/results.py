@@ -122,9 +122,10 @@ def _events(search: Search, attacks: Sequence[Attack]) -> tuple[Event, ...]:
         signal = attack.signal if attack.target < len(search.problem.channels) else np.ones(1)
         size, peak = float(signal.mean()), float(signal[np.abs(signal).argmax()])
         span = _span(search.recording, attack.first, attack.stop)
-        events.append(
-            Event(names[attack.target], *span, size, peak, attack.probability, attack.alternatives)
-        )
+        odds, (kind, row) = (attack.probability, attack.alternatives), attack.kind
+        copied = None if row is None else _span(search.recording, row, row + 1)[0]
+        event = Event(names[attack.target], *span, size, peak, *odds, kind=kind, replay_of=copied)
+        events.append(event)
     return tuple(events)
 
 

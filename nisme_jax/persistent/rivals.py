@@ -47,7 +47,8 @@ def rivals_of(stretch: Stretch, plan: Plan, event: Sequence[Segment]) -> Rivals:
     own = shapes(stretch.watch, event[0].source, first, stop, amplitude)
     innocent = [rest, *(rest | {segment} for segment in own if not segment.model.hostile)]
     hostile = any(segment.model.hostile for segment in event)
-    elsewhere = _sets(stretch, rest, event, (first, stop), amplitude, _PAIRED * hostile)
+    paired = _PAIRED * (hostile and stretch.pairs)
+    elsewhere = _sets(stretch, rest, event, (first, stop), amplitude, paired)
     if stop - first < settings.BRIEF_ROWS:
         elsewhere += _steps(stretch, plan, rest, (first + stop + 1) // 2, amplitude)
     if not hostile:
@@ -91,7 +92,7 @@ def _sets(
     amplitude: float,
     paired: int,
 ) -> list[Plan]:
-    """`rest` with each free suspect on `rows`, and with pairs of the best of them.
+    """`rest` with each free suspect on `rows`, with pairs of the best, and with whole devices.
 
     Each is tried steady, and with the shape of the longest of `replaced` or as a random walk.
     """
@@ -112,6 +113,10 @@ def _sets(
     for one, other in combinations(ranks[:paired], 2):
         pairs = list(zip(choices[one], choices[other], strict=True))
         plans += [rest | set(pair) for pair in pairs[: 1 if rigid else 2]]
+    devices = dict.fromkeys(watch.device[steady.source] for steady, _ in choices)
+    for device in (device for device in devices if len(device) > 2):
+        whole = zip(*(own for own in choices if own[0].source in device), strict=True)
+        plans += [rest | set(segments) for segments in whole]
     return plans
 
 

@@ -9,9 +9,11 @@ from functools import partial
 
 import numpy as np
 
+from nisme_jax.backend.memory import require_memory
 from nisme_jax.kalman.nominal import Nominal
 from nisme_jax.model.options import Options
 from nisme_jax.model.problem import Problem
+from nisme_jax.model.sources import sources_of
 from nisme_jax.model.trace import Recording
 from nisme_jax.persistent import adequacy, cautions, learnt, saving
 from nisme_jax.persistent.findings import findings_of
@@ -27,11 +29,22 @@ _PROGRESS = 4.0
 """While no part of the recording fits, each round must lower the misfit by this factor."""
 
 
+def _require_room(problem: Problem, rows: int) -> None:
+    """The counts of tables are those of the 300-bus grid, whose clean run peaks at 2.2 GB."""
+    n, m, sources = len(problem.model.states), len(problem.model.outputs), len(sources_of(problem))
+    by_row, gains = rows * (8 * sources + 4 * (n + m)), 16 * (n + m) * (2 * n + m + sources)
+    cure = "Split the trace." if by_row > gains else "Model a part of the plant at a time."
+    what = f"{rows:,} rows of {n:,} states and {m:,} outputs"
+    require_memory(by_row + gains + 4 * sources**2, what, cure)
+
+
 class PersistentRule:
     """One recording under the persistent rule."""
 
     def __init__(self, problem: Problem, recording: Recording, options: Options) -> None:
-        self.problem, self.recording, self.options = problem, recording, options
+        _require_room(problem, len(recording))
+        self.problem, self.options = problem, options
+        self.recording, self._notes = cautions.without_held(problem, recording)
         self._search: Search
         self._attempt: Attempt
         self._misfit = 0.0
@@ -69,7 +82,7 @@ class PersistentRule:
         for number, estimates in enumerate(estimates_of(search, findings, fit), 1):
             if saved is None or number > saved.written:
                 yield self._part(number)._replace(estimates=estimates)
-        notes = cautions.notes_of(stated, search, self._attempt)
+        notes = [*self._notes, *cautions.notes_of(stated, search, self._attempt)]
         yield Part(summary=summary_of(search, findings, fit, alone, notes))
 
     def _begin(self, problem: Problem, attempt: Attempt) -> None:
@@ -78,7 +91,7 @@ class PersistentRule:
             attempt,
         )
         if not attempt.last:
-            self._search.hopeless = partial(adequacy.is_swamped, rows=len(self.recording))
+            self._search.looks.hopeless = partial(adequacy.is_swamped, rows=len(self.recording))
         self._misfit = adequacy.quiet_misfit(self._search)
 
     def _searched(self, progress: Progress) -> Generator[Part, None, bool]:
@@ -90,7 +103,7 @@ class PersistentRule:
             rounds, at = agenda.rounds, (agenda.seeds or agenda.doubtful)[0].first
             progress(f"Searching, round {rounds}", at, search.total)
             search.step()
-            if search.hopeless(search.found.plan) or (
+            if search.looks.hopeless(search.found.plan) or (
                 not self._attempt.last and adequacy.wanders(search)
             ):
                 return False

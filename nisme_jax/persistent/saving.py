@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nisme_jax.model.mismatch import ErrorState, Limits
+from nisme_jax.model.mismatch import ErrorState
 from nisme_jax.model.noise import Noise
 from nisme_jax.model.problem import Problem
 from nisme_jax.persistent.attacks import MODELS, Plan, Segment, Spread, in_order
-from nisme_jax.persistent.explanation import Doubt, Explanation
+from nisme_jax.persistent.explanation import Doubt
 from nisme_jax.persistent.odds import Odds
 from nisme_jax.persistent.passes import Span
 from nisme_jax.persistent.search import Agenda, Search
@@ -57,6 +57,7 @@ def save(search: Search, attempt: Attempt, misfit: float, written: int) -> Saved
         "misfit": misfit,
         "errors": [astuple(error) for error in problem.mismatch.states],
         "limits": astuple(problem.mismatch.limits),
+        "unscanned": search.passes.unscanned,
         "agenda": asdict(search.agenda),
         "plan": _plain(found.plan),
         "odds": [(_plain([s]), found.odds[s]) for s in in_order(found.plan) if s in found.odds],
@@ -86,8 +87,9 @@ def terms_of(saved: Saved) -> tuple[Attempt, float]:
 def with_saved_errors(problem: Problem, saved: Saved) -> Problem:
     """`problem` with the noise and the mismatch of the saved search."""
     record = json.loads(saved.record.tobytes())
-    period, factors = record["limits"]
-    limits = Limits(period, tuple((key, tuple(column)) for key, column in factors))
+    period, factors, _ = record["limits"]
+    inflation = tuple((key, tuple(column)) for key, column in factors)
+    limits = replace(problem.mismatch.limits, period=period, inflation=inflation)
     states = tuple(ErrorState(*error) for error in record["errors"])
     mismatch = replace(problem.mismatch, states=states, limits=limits)
     return replace(problem, noise=Noise(saved.process, saved.measurement), mismatch=mismatch)
@@ -95,7 +97,7 @@ def with_saved_errors(problem: Problem, saved: Saved) -> Problem:
 
 def restore(search: Search, saved: Saved) -> None:
     """Bring a new search under the same terms to the saved state."""
-    record, found = json.loads(saved.record.tobytes()), Explanation(*saved.signals.shape)
+    record, found = json.loads(saved.record.tobytes()), search.found
     found.plan, found.signals, found.variances = (
         _plan(record["plan"]),
         saved.signals,
@@ -117,11 +119,12 @@ def restore(search: Search, saved: Saved) -> None:
         "confirmed": Span,
     }
     lists = {key: [kind(*entry) for entry in record["agenda"][key]] for key, kind in kinds.items()}
-    search.agenda, search.found = Agenda(**record["agenda"] | lists), found
+    search.agenda = Agenda(**record["agenda"] | lists)
     search.passes.refilter(
         signals=saved.taken_out, ignored=saved.ignored, volatility=saved.volatility
     )
     search.passes.rescan(screen=False)
+    search.passes.unscanned = record["unscanned"]
 
 
 def _seed(*fields: Any) -> Seed:

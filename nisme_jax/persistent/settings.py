@@ -12,6 +12,8 @@ OPEN_END_NATS = 4.0
 """Instead, for an attack that is on at the recording's first or last row: one in fifty."""
 SEGMENT_NATS = 2.0
 """Each segment, on top of log(sources) for the choice of its source."""
+SAME_DEVICE_NATS = 0.7
+"""Instead, for another signal of one device on the same rows: as likely as not."""
 UNLISTED_NATS = 2.0
 """An input or output that is not listed. A listed look-alike then stays below 0.9."""
 DISTURBANCE_NATS = 5.0

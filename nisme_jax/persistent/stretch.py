@@ -1,7 +1,7 @@
 """One stretch of rows and its suspects: the posterior probability of any plan for them."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
 from typing import NamedTuple
@@ -11,7 +11,6 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from nisme_jax.kalman.nominal import Nominal
-from nisme_jax.kalman.smoother import Smoothed
 from nisme_jax.persistent import settings
 from nisme_jax.persistent.attacks import Plan, Segment
 from nisme_jax.persistent.bank import Bank, Placed, placed
@@ -21,8 +20,9 @@ from nisme_jax.persistent.reduction import reduce
 from nisme_jax.persistent.watch import Watch
 
 _SAMPLED_ROWS = 64
-_MOST_WORK = 3e9
-"""Hypotheses × rows × outputs × rank². Set on the 68-bus grid with PMUs at a third of its buses."""
+_MOST_WORK, _MOST_SLOW_WORK = 3e9, 1e9
+"""Hypotheses × rows × outputs × rank²; and with a slow suspect, where a long look has mostly lost
+its way. Set on the 68-bus grid with PMUs at a third of its buses."""
 
 
 class Cramped(Exception):
@@ -40,7 +40,10 @@ class Scope(NamedTuple):
         complete: whatever else is wrong on `rows` has its source among `suspects`. If not, the
             nearest suspect would be blamed for it, so only a seed may add a source.
         amplitude: in σ, a bound on the signals, if one is known.
-        cell: the rows to take as one, where gains are held.
+        cell: the rows to take as one.
+        partial: `rows` stop short of where the signal may, so nothing is final.
+        pairs: two sources may take the place of one. Where the linearisation is in doubt, the
+            second would only follow its error.
     """
 
     suspects: list[int]
@@ -51,6 +54,8 @@ class Scope(NamedTuple):
     complete: bool = False
     amplitude: float = math.inf
     cell: int = 1
+    partial: bool = False
+    pairs: bool = True
 
 
 class Signals(NamedTuple):
@@ -73,20 +78,21 @@ class Stretch:
         self,
         watch: Watch,
         nominal: Nominal,
-        smoothed: Smoothed,
+        observability: Mapping[int, np.ndarray],
         scope: Scope,
         known: Float[np.ndarray, "rows suspects"],
     ) -> None:
         self.watch, self.total = watch, nominal.total
-        self.suspects, self.rows, fixed, inflation, self.may_widen, self.complete, size, _ = scope
-        self.cell = scope.cell if nominal.is_held(self.rows) else 1
+        self.suspects, self.rows, fixed, inflation, self.may_widen, self.complete, *_ = scope
+        self.partial, self.pairs = scope.partial, scope.pairs
+        self.cell = scope.cell
         self.fixed = Plan(s for s in fixed if s.overlaps(self.rows.start - 1, self.rows.stop + 1))
 
         # The columns are padded to one width, so that the bank is compiled once.
         columns = np.resize(self.suspects, min(settings.SUSPECTS, len(watch.scanned)))
         units, count = watch.unit[columns], len(self.suspects)
         F, G, C, H, white, self._state_bias = reduce(
-            nominal, smoothed, columns.tolist(), units, self.rows, size
+            nominal, observability, columns.tolist(), units, self.rows, scope.amplitude
         )
         self._put_back = np.zeros((len(self.rows), len(columns)))
         taken_out = nominal.signals[self.rows.start : self.rows.stop, self.suspects]
@@ -126,7 +132,8 @@ class Stretch:
     def is_spent(self) -> bool:
         """Whether a large plant's stretch has had its share of the search."""
         rows, outputs, rank = self._system.C.shape
-        return self.watch.is_wide and len(self._scores) * rows * outputs * rank**2 > _MOST_WORK
+        most = _MOST_SLOW_WORK if self.watch.memory[self.suspects].any() else _MOST_WORK
+        return self.watch.is_wide and len(self._scores) * rows * outputs * rank**2 > most
 
     def score(self, plan: Plan) -> float:
         return float(self.scores([plan])[0])
@@ -200,8 +207,10 @@ class Stretch:
 
     def _cost(self, plan: Plan) -> float:
         """−log prior."""
-        nats = self.watch.nats
-        own = math.fsum(nats[s.source] + s.model.nats + s.model.row_nats * s.rows for s in plan)
+        chosen = {(self.watch.device[s.source], s.first, s.stop): s.source for s in plan}
+        own = math.fsum(self.watch.nats[source] for source in chosen.values())
+        own += settings.SAME_DEVICE_NATS * (len(plan) - len(chosen))
+        own += math.fsum(s.model.nats + s.model.row_nats * s.rows for s in plan)
         return float(own + self.change_costs(np.array(list(_changes(plan))), ()).sum())
 
     def _placed(self, plan: Plan) -> list[Placed] | None:

@@ -32,6 +32,7 @@ class Watch(NamedTuple):
 
     Attributes:
         target: its place in `target_names`, or `UNLISTED`.
+        device: the sources that are reported under one name with it, itself among them.
         nats: the prior cost of a segment on it.
         unit: in which its signal is measured: its σ, or 1 for a switch.
         typical, rate: its size, and its change in a row, that the user expects; in that unit.
@@ -41,11 +42,13 @@ class Watch(NamedTuple):
         scanned: the numbers of the sources that show at all, less the twins of others.
         inflation: the factor on the variance of an innocent residual, by length of window.
         period: the seconds in a typical row.
+        spacing: the usual number of rows between two samples of the quickest sensor.
         errs: the problem has error states, or was learnt.
     """
 
     sources: tuple[Source, ...]
     target: Int[np.ndarray, "sources"]
+    device: tuple[frozenset[int], ...]
     nats: Float[np.ndarray, "sources"]
     unit: Float[np.ndarray, "sources"]
     typical: Float[np.ndarray, "sources"]
@@ -57,6 +60,7 @@ class Watch(NamedTuple):
     inflation: Float[np.ndarray, "levels sources"]
     null: Null
     period: float
+    spacing: float
     errs: bool
 
     def models(self, source: int) -> tuple[AttackModel, ...]:
@@ -81,11 +85,11 @@ class Watch(NamedTuple):
         """How many rows may be taken as one, for a signal of `amplitude` σ on `rows`.
 
         An edge is then off by a quarter of a cell on average. A slow source gets the longest, since
-        its stretch is long and its bias large.
+        its stretch is long and its bias large. Rows between two samples cost nothing.
         """
         if self.memory[source]:
             return _CELLS[-1]
-        rho, fitting = self.null.rho[:, source], [1]
+        rho, fitting = self.null.rho[:, source], [max(c for c in (1, *_CELLS) if c <= self.spacing)]
         for cell in (cell for cell in _CELLS if self.is_wide and rows >= _FEWEST_CELLS * cell):
             off = cell // 4
             chi2 = amplitude**2 * off * rho[off.bit_length() - 1] / rho.max()
@@ -118,6 +122,11 @@ def watch_of(problem: Problem, options: Options, null: Null, period: float) -> W
         if names[index] in permitted:
             target[place[listed[index]]] = index
 
+    device = [frozenset({index}) for index in range(len(sources))]
+    for name in {channel.device for channel in problem.channels} - {""}:
+        own = frozenset(place[source_of(c)] for c in problem.channels if c.device == name)
+        device = [own if index in own else others for index, others in enumerate(device)]
+
     kinds = np.array([source.kind for source in sources])
     shows = np.isfinite(null.sigma)
     unit = np.where(shows & (kinds != "switch"), null.sigma, 1.0)
@@ -136,6 +145,7 @@ def watch_of(problem: Problem, options: Options, null: Null, period: float) -> W
     return Watch(
         sources=sources,
         target=target,
+        device=tuple(device),
         nats=settings.SEGMENT_NATS + choice + silent * (target == UNLISTED),
         unit=unit,
         typical=typical,
@@ -147,6 +157,7 @@ def watch_of(problem: Problem, options: Options, null: Null, period: float) -> W
         inflation=inflation_table(problem.mismatch.limits, sources, len(null.rho), period),
         null=null,
         period=period,
+        spacing=float(min(null.spacing[shows & (kinds == "sensor")], default=1)),
         errs=bool(problem.mismatch.states or problem.mismatch.learnt),
     )
 

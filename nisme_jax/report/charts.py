@@ -7,7 +7,7 @@ import numpy as np
 
 from nisme_jax.errors import InputError, suggest
 from nisme_jax.model.channels import wire
-from nisme_jax.model.problem import target_names
+from nisme_jax.model.problem import event_names, target_names
 from nisme_jax.report.axes import TimeAxis, value_range
 from nisme_jax.report.digest import Digest
 from nisme_jax.results.verdict import Anomaly, Summary
@@ -70,11 +70,12 @@ def timeline(
     """A lane for each channel and switch, or the most active of many; then one for anomalies."""
     targets, rows = target_names(digest.problem), digest.active_rows()
     share, true = digest.bins["active"].mean, digest.bins.get("true_active")
-    lanes = []
-    for i in _choose(targets, names, [rows[name] for name in targets], MAX_LANES, MAX_LANES):
+    lanes, shown = list[Lane](), event_names(digest.problem)
+    for i in _choose(shown, names, [rows[name] for name in targets], MAX_LANES, MAX_LANES):
         truth = axis.spans(true.high[:, i] > 0) if true and true.count[:, i].any() else None
         found, mostly = axis.spans(share[:, i] > 0), axis.spans(share[:, i] >= 0.5)
-        lanes.append(Lane(targets[i], found, mostly, truth))
+        if all(lane.name != shown[i] for lane in lanes):
+            lanes.append(Lane(shown[i], found, mostly, truth))
     if anomalies:
         marked = np.zeros(len(axis.middle), bool)
         for anomaly in anomalies:

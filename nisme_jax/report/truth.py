@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nisme_jax.errors import InputError
-from nisme_jax.model.problem import Problem, target_names
+from nisme_jax.model.problem import Problem, event_names, target_names, together
 from nisme_jax.model.trace import Trace
 from nisme_jax.report.recover import wrapped
 from nisme_jax.results.verdict import Estimates
@@ -46,8 +46,8 @@ def matched_truth(problem: Problem, truth: Truth, time: np.ndarray, rows: slice)
         return values.T
 
     model, names = problem.model, target_names(problem)
-    size, active = table("attack", names), table("active", names)
-    active = np.sign(np.abs(np.where(np.isnan(active), size, active)))
+    size, active = table("attack", names), table("active", event_names(problem))
+    active = together(problem, np.sign(np.abs(np.where(np.isnan(active), size, active))))
     state = wrapped(model, model.states, table("state", model.states))
     return TrueRows(state, size[:, : len(problem.channels)], active)
 
@@ -65,7 +65,9 @@ class Score:
 
     def __init__(self, problem: Problem) -> None:
         outputs, channels = list(problem.model.outputs), problem.channels
-        self._sensors = {i: outputs.index(c.sensor) for i, c in enumerate(channels) if c.sensor}
+        self._sensors = {
+            i: outputs.index(str(c.sensor)) for i, c in enumerate(channels) if c.sensor
+        }
         self.rows = self.exact = 0
         counts = np.zeros((4, len(target_names(problem))), int)
         self.hits, self.misses, self.false_alarms, self.scored = counts

@@ -96,7 +96,8 @@ def findings(problem: Problem, summary: Summary, clock: Clock) -> list[Finding]:
     """The surest first. A name's brief alarms get a line only if it has no other."""
     kinds = dict.fromkeys(problem.model.switches, "switch")
     for c in problem.channels:
-        kinds[c.name] = "sensor" if c.sensor else "actuator" if c.actuator else "channel"
+        own = "sensor" if c.sensor else "actuator" if c.actuator else "channel"
+        kinds[c.device or c.name] = "device" if c.device else own
     levels, surest, found = certainty.by_level(summary), certainty.by_name(summary), []
     alarms = _by_name(levels.get(BRIEF, []))
     for level, group in levels.items():
@@ -113,6 +114,18 @@ def findings(problem: Problem, summary: Summary, clock: Clock) -> list[Finding]:
             others = _alternatives([*events, *brief])
             found.append(Finding(name, kinds[name], when, size, sure, others))
     return found
+
+
+def kind(event: Event) -> str:
+    """For a replay, with how old its samples were."""
+    if event.replay_of is None:
+        return event.kind
+    return f"replay of {seconds(event.start - event.replay_of)} s before"
+
+
+def each_size(event: Event) -> str:
+    """The means of a device's signals."""
+    return ", ".join(f"{name} {number(size)}" for name, size in event.sizes.items() if size)
 
 
 def anomaly_line(anomaly: Anomaly) -> str:
@@ -218,8 +231,12 @@ def _when(events: Sequence[Event], clock: Clock) -> str:
 def _size(events: Sequence[Event]) -> str:
     if not (sized := [event for event in events if math.isfinite(event.size)]):
         return "cannot be known"
+    kinds = dict.fromkeys(kind(event) for event in sized if event.kind != "other")
+    what = f"{listing(kinds, 3)}: " if kinds else ""
+    if sized[0].sizes:
+        return what + each_size(max(sized, key=length))
     peak = max((event.peak for event in sized), key=abs)
-    return f"mean {number(_mean(sized, 'size'))}, peak {number(peak)}"
+    return f"{what}mean {number(_mean(sized, 'size'))}, peak {number(peak)}"
 
 
 def _mean(events: Sequence[Event], key: str) -> float:

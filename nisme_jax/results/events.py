@@ -46,8 +46,8 @@ def add_stretches(table: np.ndarray, first_row: int, estimates: Estimates) -> np
     return np.vstack([table, *found])
 
 
-def as_events(table: np.ndarray, names: Sequence[str]) -> tuple[Event, ...]:
-    """The stretches as events, in the order of their starts."""
+def as_events(table: np.ndarray, names: Sequence[str], channels: int) -> tuple[Event, ...]:
+    """The stretches as events, in the order of their starts. Switches follow the `channels`."""
     return tuple(
         Event(
             name=names[int(row[_TARGET])],
@@ -58,6 +58,7 @@ def as_events(table: np.ndarray, names: Sequence[str]) -> tuple[Event, ...]:
             size=row[_SUM] / row[_KNOWN] if row[_KNOWN] else np.nan,
             peak=row[_PEAK] if row[_KNOWN] else np.nan,
             probability=row[_PROBABILITY] / (row[_LAST] - row[_FIRST] + 1),
+            kind="other" if row[_TARGET] < channels else "switch",
         )
         for row in table[np.lexsort((table[:, _TARGET], table[:, _FIRST]))].tolist()
     )

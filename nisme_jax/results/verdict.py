@@ -1,7 +1,7 @@
 """What a decision rule returns: estimates row by row, and a summary of the whole recording."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ class Estimates(NamedTuple):
         time: seconds; shape (rows,).
         state, state_sd: shape (rows, states).
         attack, attack_sd: shape (rows, channels); 0 with no attack, NaN where it cannot be known.
-        active: booleans, shape (rows, channels + switches).
+        active: booleans, shape (rows, channels + switches). A device's signals are on together.
         probability: of the row's chosen mode (paper's rule), or of its least certain event
             (persistent rule; 1 where there is none).
         misfit: the row's χ² over its degrees of freedom: near 1 when the model fits; NaN on a row
@@ -54,6 +54,10 @@ class Event:
             probability of the chosen modes.
         alternatives: other channels or switches that explain the data about as well.
         dates: `start` and `end` as a file with dates wrote them; else empty.
+        kind: `"offset"`, `"ramp"`, `"frozen"`, `"replay"`, `"gain"`, `"delay"`, `"noise"`,
+            `"switch"` or `"other"`. The paper's rule gives only the last two.
+        replay_of: for a replay, the time from which its samples were copied.
+        sizes: for a device, each signal's mean; else empty.
     """
 
     name: str
@@ -66,6 +70,9 @@ class Event:
     probability: float
     alternatives: tuple[str, ...] = ()
     dates: tuple[str, ...] = ()
+    kind: str = "other"
+    replay_of: float | None = None
+    sizes: dict[str, float] = field(default_factory=dict, hash=False)
 
 
 @dataclass(frozen=True)

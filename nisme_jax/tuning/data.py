@@ -7,7 +7,7 @@ import numpy as np
 
 from nisme_jax.errors import InputError
 from nisme_jax.model.modes import Mode, membership
-from nisme_jax.model.problem import Problem, require_problem, target_names
+from nisme_jax.model.problem import Problem, event_names, require_problem, target_names, together
 from nisme_jax.model.trace import Trace
 from nisme_jax.model.validate import validate
 from nisme_jax.tuning.scores import Target
@@ -70,8 +70,8 @@ def _matched(problem: Problem, trace: Trace, truth: Mapping[str, Any]) -> Truth:
         return values
 
     names = target_names(problem)
-    attack, active = table("attack", names), table("active", names)
-    active = np.where(np.isnan(active), np.abs(np.sign(attack)), active)
+    attack, active = table("attack", names), table("active", event_names(problem))
+    active = together(problem, np.where(np.isnan(active), np.abs(np.sign(attack)), active))
     attack = np.where(active > 0, attack, np.nan)[:-1, : len(problem.channels)]
     return Truth(table("state", problem.model.states)[1:], attack, active[:-1], active[1:])
 

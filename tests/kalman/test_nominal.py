@@ -19,6 +19,7 @@ from tests.kalman.systems import (
     SWITCH_OUTPUT,
     Plant,
     effects,
+    ring_pass,
 )
 
 ROWS = 280
@@ -125,9 +126,8 @@ def test_blocks_that_are_made_again_are_the_same(monkeypatch):
     expected = smooth(kept)
     monkeypatch.setattr(nominal_module, "CACHE_BYTES", 1)
     monkeypatch.setattr(Nominal, "_filter", lambda self, at: made.append(at) or make(self, at))
-    forgetful = kept.again()
-    for found, table in zip(smooth(forgetful), expected, strict=True):
-        assert_array_equal(found, table)
+    forgetful = kept.again().run()
+    np.testing.assert_equal(smooth(forgetful), expected)
     assert made == [0, 1, 2, 3, 2, 1, 0]
     assert_array_equal(forgetful.chi2, kept.chi2)
 
@@ -142,3 +142,13 @@ def test_a_switchs_column_is_the_difference_between_its_states(level):
         assert_allclose(gains.H[k, :, 5], gains.W[k] @ (SWITCH_OUTPUT - 0.2 * predicted), atol=1e-9)
         pushed = (gains.G[k] + gains.AK[k] @ gains.H[k])[:2, 5]
         assert_allclose(pushed, SWITCH_MOTION - 0.2 * updated, atol=1e-9)
+
+
+def test_a_pass_that_shares_its_first_blocks_is_the_pass_from_the_start():
+    first = ring_pass(0.03)
+    signals = first.signals.copy()
+    signals[first.total * 2 // 3 :, 1] = 0.1
+    shared = first.again(signals=signals).run()
+    whole = Nominal(first.problem, first.recording, signals, first.ignored).run()
+    assert shared.block(0) is first.block(0)
+    np.testing.assert_allclose(shared.chi2, whole.chi2, rtol=1e-6)

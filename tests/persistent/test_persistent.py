@@ -209,7 +209,9 @@ def test_a_supple_signal_over_many_pulses_is_cut_into_them(model):
     search = Search(case.problem, case.with_scenario(attacks=attacks).simulate()[0], Options(), 1.0)
     scope = Scope([0], range(search.total), Plan(), 1.0)
     known = np.zeros((search.total, 1))
-    stretch = Stretch(search.watch, search.passes.nominal, search.passes.smoothed, scope, known)
+    stretch = Stretch(
+        search.watch, search.passes.nominal, search.passes.smoothed.observability, scope, known
+    )
     bridge = [s for s in shapes(search.watch, 0, 40, 940, 20.0) if s.model.name == model][-1]
     pieces = as_steps(stretch, Plan({bridge}), bridge)
     assert [(event[0].first, event[-1].stop) for event in events_of(pieces)] == spans

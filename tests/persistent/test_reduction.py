@@ -32,7 +32,8 @@ def setting(missing):
     nominal = ring_pass(missing)
     smoothed, keys = smooth(nominal), [source.key for source in nominal.sources]
     suspects = [keys.index(key) for key in KEYS]
-    return nominal, smoothed, suspects, smoothed.information[:, suspects].mean(0) ** -0.5
+    units = smoothed.information[:, suspects].mean(0) ** -0.5
+    return nominal, smoothed.observability, suspects, units
 
 
 @pytest.mark.parametrize("missing", [0.0, 0.03])
@@ -50,10 +51,10 @@ def test_truncation_keeps_the_likelihood_ratios(missing, monkeypatch):
 
 @pytest.mark.parametrize("missing", [0.0, 0.03])
 def test_the_reduced_system_predicts_a_pass_with_the_signal_taken_out(missing):
-    nominal, smoothed, suspects, units = setting(missing)
-    found = log_ratios(reduction.reduce(nominal, smoothed, suspects, units, ROWS), np.eye(4))
+    nominal, metric, suspects, units = setting(missing)
+    found = log_ratios(reduction.reduce(nominal, metric, suspects, units, ROWS), np.eye(4))
     for suspect, unit, ratio in zip(suspects, units, found, strict=True):
         signals = np.zeros_like(nominal.signals)
         signals[ROWS.start :][ON, suspect] = unit
-        gain = (nominal.chi2 - nominal.again(signals=signals).chi2)[: ROWS.stop].sum() / 2
+        gain = (nominal.chi2 - nominal.again(signals=signals).run().chi2)[: ROWS.stop].sum() / 2
         assert ratio == pytest.approx(gain, rel=0.01, abs=0.2)

@@ -261,3 +261,19 @@ def test_a_worn_plant_accuses_nothing_untuned_and_is_judged_rightly_once_tuned()
     for run in (clean, attacked):
         found = score(run, estimate(tuned, run.trace))
         assert found["exact"] > 0.99 and not found["false_events"] and not found["anomalies"]
+
+
+def test_undeclared_held_samples_are_left_out_with_a_note():
+    outputs = drive()[1]
+    outputs[:, 0] = outputs[::10, 0].repeat(10)
+    summary = judged(outputs).summary
+    assert not summary.events and not summary.anomalies and "NAME.held" in summary.notes[0]
+
+
+def test_a_pause_that_tuning_saw_is_no_freeze_but_a_far_longer_one_is():
+    clean, outputs = drive(1)[1], drive(2)[1]
+    clean[300:360, 0], outputs[100:200, 0] = clean[300, 0], outputs[100, 0]
+    outputs[600:900, 0] = outputs[600, 0]
+    tuned = nisme.tune(CART, Trace(time=np.arange(ROWS), outputs=clean))
+    assert tuned.problem.mismatch.limits.pauses == (("gps", 59.0),) and "59 s" in tuned.notes[0]
+    assert stretches(judged(outputs, tuned.problem).summary.events) == [("gps", 601, 899)]

@@ -120,3 +120,12 @@ def test_a_line_whose_flow_swings_is_scored_by_its_flow_on_each_row():
     summary, found = judged(stiff, [steady(line, 200, 500)])
     assert [event.name for event in summary.events] == [line]
     assert found.exact > 0.99 and not summary.anomalies
+
+
+def test_a_strong_attack_beside_a_bus_with_no_pmu_is_followed_from_its_onset():
+    """Unchecked, the filter's angle for that bus runs away by radians."""
+    network = GRID._replace(measured=np.arange(18) != 11)
+    swing, attacks = Swing(network), [steady("PM_15", 150, 550, 4.0)]
+    result = nisme.estimate(networks.problem_of(network), swing.run(1000, attacks, 0))
+    assert score(result, attacks, [np.inf]).exact > 0.99 and not result.summary.anomalies
+    assert np.abs(result.estimates.state[:, 11] - network.angles[11]).max() < 0.1

@@ -21,7 +21,7 @@ from nisme_jax.model.channels import Channel
 from nisme_jax.model.modes import requested_modes
 from nisme_jax.model.noise import Initial, Noise
 from nisme_jax.model.options import Options
-from nisme_jax.model.problem import Problem, target_names
+from nisme_jax.model.problem import Problem, event_names, target_names
 from nisme_jax.scenario import Scenario, Signal
 from nisme_jax.tuning.settings import TuneSettings
 
@@ -186,13 +186,13 @@ def _scenario(table: Table, problem: Problem, plant: Plant) -> Scenario:
     values["inputs"] = {
         name: _signals(f"simulation.inputs.{name}", inputs[name]) for name in inputs
     }
-    values["attacks"] = {}
+    values["attacks"], known = {}, (*event_names(problem), *target_names(problem))
     for number, entry in enumerate(values.pop("attack", []), 1):
         with located(f"[[simulation.attack]] number {number}"):
             entry_keys = keys_of(Signal) | {"names": list[str]}
             signal = checked("simulation.attack", entry, entry_keys, ("names",))
             names = signal.pop("names")
-            _check_names("names", names, target_names(problem), "attack channel or switch")
+            _check_names("names", names, known, "attack channel or switch")
             for name in names:
                 values["attacks"].setdefault(name, []).append(Signal(**signal))
     return Scenario(**values)

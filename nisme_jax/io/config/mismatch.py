@@ -9,7 +9,8 @@ from nisme_jax.model.mismatch import KINDS, ErrorState, Limits, Mismatch
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.sources import Source, sources_of
 
-_KEYS: Keys = {"period": float, **dict.fromkeys((*KINDS, "limits", "learnt", "columns"), Table)}
+_TABLES = (*KINDS, "limits", "pauses", "learnt", "columns")
+_KEYS: Keys = {"period": float, **dict.fromkeys(_TABLES, Table)}
 _SIZE_KEYS = {"colour": "share", "bias": "sd", "disturbance": "sd", "shared": "sd"}
 _LIMITS: Keys = dict.fromkeys(("sensor", "input", "state", "channel", "switch"), Table)
 _LEARNT: Keys = {key: kind for key, kind in keys_of(Learnt).items() if key != "columns"}
@@ -32,7 +33,9 @@ def read_mismatch(table: Table, problem: Problem) -> Mismatch:
             "mismatch.period is missing, and mismatch.limits needs it. Give the seconds in a row "
             "of the recordings that the limits were measured on."
         )
-    limits = Limits(values.get("period", Limits.period), inflation)
+    outputs = dict.fromkeys(problem.model.outputs, float)
+    pauses = tuple(checked("mismatch.pauses", values.get("pauses", {}), outputs).items())
+    limits = Limits(values.get("period", Limits.period), inflation, pauses)
     return Mismatch(states, limits, _learnt(values, problem))
 
 
@@ -50,6 +53,8 @@ def mismatch_tables(mismatch: Mismatch, outputs: Sequence[str]) -> dict[str, Tab
     for key, factors in mismatch.limits.inflation:
         kind, _, name = key.partition(".")
         tables.setdefault(f"mismatch.limits.{kind}", {})[name] = [float(f) for f in factors]
+    if mismatch.limits.pauses:
+        tables["mismatch.pauses"] = dict(mismatch.limits.pauses)
     if mismatch.learnt:
         tables["mismatch.learnt"] = {key: getattr(mismatch.learnt, key) for key in _LEARNT}
         tables["mismatch.columns"] = {

@@ -55,4 +55,6 @@ def _revived(kind: Any, value: Any) -> Any:
         return build(**{field.name: _revived(field.type, value[field.name]) for field in given})
     if typing.get_origin(kind) is tuple:
         return tuple(_revived(typing.get_args(kind)[0], entry) for entry in value)
+    if typing.get_origin(kind) is dict:
+        return {key: _revived(typing.get_args(kind)[1], entry) for key, entry in value.items()}
     return math.nan if kind is float and value is None else value

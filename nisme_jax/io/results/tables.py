@@ -2,6 +2,7 @@
 
 import io
 import tempfile
+from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
@@ -12,6 +13,7 @@ import polars as pl
 from nisme_jax.errors import InputError
 from nisme_jax.io.results.files import whole
 from nisme_jax.io.traces import Column, TraceFile, TraceFormat
+from nisme_jax.io.traces.logged import in_degrees
 from nisme_jax.model.plant import Model
 from nisme_jax.model.trace import Trace
 from nisme_jax.results.verdict import Anomaly, Event
@@ -60,9 +62,11 @@ def in_chunks(columns: Columns) -> Iterator[Columns]:
 def trace_columns(trace: Trace, model: Model, style: TraceFormat) -> Columns:
     """The table that reads back as `trace` under the config's `[trace.columns]`."""
     names = ("time", *model.inputs, *model.outputs)
-    table = {}
+    table, degrees = {}, in_degrees(trace, model, style)
     for name, values in zip(names, (trace.time, *trace.inputs.T, *trace.outputs.T), strict=True):
         column = style.columns.get(name, Column())
+        if column.metres:
+            values = degrees[name]
         if (header := column.source or name) in table:
             raise InputError(f"Two signals share the column {header!r}. Give each its own name.")
         # A withheld input, whose scale is 0, is written as it was.
@@ -77,6 +81,10 @@ def event_columns(events: Sequence[Event], trace: TraceFile) -> Columns:
     for key in ("size", "peak", "probability"):
         columns[key] = np.array([getattr(event, key) for event in events], float)
     columns["alternatives"] = [as_text(", ".join(event.alternatives)) for event in events]
+    columns["kind"] = [event.kind for event in events]
+    columns["replay_of"] = [_label(event.replay_of, trace) for event in events]
+    sizes = (", ".join(f"{name} = {size!r}" for name, size in e.sizes.items()) for e in events)
+    columns["sizes"] = list(map(as_text, sizes))
     return columns
 
 
@@ -96,6 +104,14 @@ def as_text(text: str) -> str | None:
     text = text.encode(errors="replace").decode()
     risky = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
     return f"'{text}" if risky else text or None
+
+
+def _label(time: float | None, trace: TraceFile) -> str | None:
+    """A row's `time`, as the trace gave it."""
+    if time is None:
+        return None
+    row = bisect_left(range(len(trace)), time, key=lambda row: trace.window(row, row + 1).time[0])
+    return str(trace.time_labels(row, row + 1)[0])
 
 
 def _time_columns(stretches: Sequence[Event | Anomaly], trace: TraceFile) -> Columns:

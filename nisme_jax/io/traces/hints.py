@@ -7,13 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from nisme_jax.io.traces.format import Column, TraceFormat
+from nisme_jax.model.held import looks_held
 from nisme_jax.model.names import listing
 
 SAMPLED_ROWS = 5000
-_FEWEST_RUNS, _REGULAR = 12, 0.7
-"""Held: 70% of 12 or more runs are within half of the usual length, which is 2 or more."""
-_COARSE = 1.5
-"""Unless its usual step is under this many times its smallest: then it is merely quantised."""
 _FEWEST_CODES, _MOST_CODES, _APART = 3, 0.3, 20.0
 """A code is on 3 samples or more, but under 30%, and lies 20 times the others' range away."""
 
@@ -25,7 +22,7 @@ def hints(
     held = []
     for name, column in zip(names, outputs.T, strict=True):
         values, given = column[~np.isnan(column)], format.columns.get(name, Column())
-        if not given.held and _looks_held(values):
+        if not given.held and looks_held(values):
             held.append(name)
         if (code := _code(values)) is not None:
             cell = round((code - given.offset) / given.scale, 9) + 0.0
@@ -37,7 +34,7 @@ def hints(
     if held:
         yield (
             f"{listing([*map(repr, held)])}: each sample seems to be repeated until the next "
-            f"comes, which looks like an attack. If so, set {_key(held[0])}.held = true"
+            f"comes, which can look like an attack. If so, set {_key(held[0])}.held = true"
             + (", and likewise for the others." if held[1:] else ".")
         )
 
@@ -48,16 +45,6 @@ def _key(name: str) -> str:
         if re.fullmatch(r"[\w-]+", name, re.A)
         else f'trace.columns."{name}"'
     )
-
-
-def _looks_held(values: np.ndarray) -> bool:
-    changes = np.flatnonzero(steps := np.diff(values))
-    if len(changes) <= _FEWEST_RUNS:
-        return False
-    lengths, sizes = np.diff(changes), np.abs(steps[changes])
-    usual = np.median(lengths)
-    regular = np.mean(np.abs(lengths - usual) < usual / 2) >= _REGULAR
-    return bool(usual >= 2 and regular and np.median(sizes) > _COARSE * sizes.min())
 
 
 def _code(values: np.ndarray) -> float | None:

@@ -7,10 +7,12 @@ from jaxtyping import Float
 
 from nisme_jax.errors import InputError
 from nisme_jax.io.traces.format import Column, TraceFormat
+from nisme_jax.model.held import each_once
 from nisme_jax.model.plant import Model
+from nisme_jax.model.trace import Trace
 
-_FAR_LONGER = 3.0
-"""A repeat of over three times the usual length is no longer the logger's doing."""
+_INVERSIONS = 8
+"""Each gains two digits within 50 km of the origin."""
 _RADIUS, _ECCENTRICITY_SQUARED = 6_378_137.0, 6.69437999014e-3  # WGS 84
 
 
@@ -28,7 +30,7 @@ def as_sampled(
     for index, column in enumerate(settings):
         is_input, values = index <= len(model.inputs), table[:, index]
         if column.held and not is_input:
-            values = _once(time, values)
+            values = each_once(time, values)
         if column.delay and is_input:
             values = values[_nearest(time, time + column.delay)]
         elif column.delay:
@@ -37,19 +39,22 @@ def as_sampled(
     return table
 
 
-def _once(time: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """A long repeat goes on at the sensor's usual rate, so that a frozen sensor still shows."""
-    rows = np.flatnonzero(~np.isnan(values))
-    fresh = np.diff(values[rows], prepend=np.nan) != 0
-    if fresh.sum() < 3:
-        return values
-    starts, run = time[rows[fresh]], np.cumsum(fresh) - 1
-    usual = np.median(np.diff(starts))
-    long = np.diff(starts, append=time[rows[-1]]) > _FAR_LONGER * usual
-    ticks = np.floor((time[rows] - starts[run]) / usual + 1e-6)
-    kept = rows[fresh | (long[run] & (np.diff(ticks, prepend=0) > 0))]
-    found = np.full_like(values, np.nan)
-    found[kept] = values[kept]
+def in_degrees(trace: Trace, model: Model, format: TraceFormat) -> dict[str, np.ndarray]:
+    """The latitudes and longitudes that read back as the signals with `metres`, about `origin`."""
+    names = (*model.inputs, *model.outputs)
+    signals = dict(zip(names, (*trace.inputs.T, *trace.outputs.T), strict=True))
+    norths, easts = (
+        [name for name in names if format.columns.get(name, Column()).metres == way]
+        for way in ("north", "east")
+    )
+    origin, found = np.array(format.origin or (0.0, 0.0)), dict[str, np.ndarray]()
+    for pair in zip(norths, easts, strict=True):
+        wanted = np.column_stack([signals[name] for name in pair])
+        step = np.degrees(1 / _RADIUS) / [1, np.cos(np.radians(origin[0]))]
+        degrees = origin + 0 * wanted
+        for _ in range(_INVERSIONS):
+            degrees += step * (wanted - _on_plane(degrees, origin))
+        found |= dict(zip(pair, degrees.T, strict=True))
     return found
 
 
@@ -93,12 +98,16 @@ def _to_metres(
                 f"{names[pair[0]]!r} and {names[pair[1]]!r} share no row. Log them together."
             )
         origin = tuple(fixes[0]) if origin is None else origin
-        latitude, longitude = np.radians(table[:, pair] - [0, origin[1]]).T
-        start = np.radians(origin[0])
-        (radial, axial), (radial_0, axial_0) = _meridian(latitude), _meridian(start)
-        outward = radial * np.cos(longitude) - radial_0
-        table[:, pair[0]] = (axial - axial_0) * np.cos(start) - outward * np.sin(start)
-        table[:, pair[1]] = radial * np.sin(longitude)
+        table[:, pair] = _on_plane(table[:, pair], np.asarray(origin))
+
+
+def _on_plane(degrees: Float[np.ndarray, "rows 2"], origin: np.ndarray) -> np.ndarray:
+    """From latitude and longitude to north and east."""
+    (latitude, longitude), start = np.radians(degrees - [0, origin[1]]).T, np.radians(origin[0])
+    (radial, axial), (radial_0, axial_0) = _meridian(latitude), _meridian(start)
+    outward = radial * np.cos(longitude) - radial_0
+    north = (axial - axial_0) * np.cos(start) - outward * np.sin(start)
+    return np.column_stack([north, radial * np.sin(longitude)])
 
 
 def _meridian(latitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

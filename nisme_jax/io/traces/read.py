@@ -23,7 +23,7 @@ from nisme_jax.io.traces.store import TraceFile
 from nisme_jax.io.traces.table import Table, naming
 from nisme_jax.io.traces.topics import Topics, by_tag, other_files, topics_of
 from nisme_jax.model.plant import Model
-from nisme_jax.model.problem import Problem, target_names
+from nisme_jax.model.problem import Problem, event_names
 from nisme_jax.model.trace import Trace
 
 
@@ -53,7 +53,7 @@ def trace_from_frame(frame: Any, model: Model, format: TraceFormat = AS_FOUND) -
     wanted, notes = _sources(model, format), list[str]()
     with naming("the data frame"):
         whole = read_frame(frame, wanted, model)
-        topics = by_tag(whole, wanted["time"], format) if format.tag else {"": whole}
+        topics = by_tag(whole, wanted["time"], format, notes) if format.tag else {"": whole}
         table = np.concatenate(
             [values for values, _ in _rows(topics, wanted, model, format, notes)]
         )
@@ -69,7 +69,7 @@ def read_truth(path: str | Path, problem: Problem) -> dict[str, np.ndarray]:
     names = [
         *(f"state.{name}" for name in model.states),
         *(f"attack.{channel.name}" for channel in problem.channels),
-        *(f"active.{name}" for name in target_names(problem)),
+        *(f"active.{name}" for name in dict.fromkeys(event_names(problem))),
     ]
     wanted = {name: name for name in ("time", *names)}
     with naming(path):

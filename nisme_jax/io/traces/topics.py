@@ -12,7 +12,7 @@ import polars as pl
 from nisme_jax.errors import InputError
 from nisme_jax.io.traces.decode import Member, text_members
 from nisme_jax.io.traces.format import TraceFormat
-from nisme_jax.io.traces.names import locate
+from nisme_jax.io.traces.names import fold, locate
 from nisme_jax.io.traces.sources import ULOG, first_bytes, read_table
 from nisme_jax.io.traces.table import (
     MAX_COLUMNS,
@@ -53,7 +53,7 @@ def topics_of(
     return found
 
 
-def by_tag(table: Table, time: str, format: TraceFormat) -> Topics:
+def by_tag(table: Table, time: str, format: TraceFormat, notes: list[str]) -> Topics:
     """A long table, with a row for each sample, as a topic for each tag."""
     wanted = {"time": time, "tag": format.tag or "", "value": format.value}
     hint = " For a long table these are trace.tag and trace.value."
@@ -74,6 +74,13 @@ def by_tag(table: Table, time: str, format: TraceFormat) -> Topics:
         .group_by("tag", maintain_order=True)
         .agg("index")
     )
+
+    spellings: dict[str, str] = {}
+    for tag in groups["tag"]:
+        if (first := spellings.setdefault(fold(tag), tag)) != tag:
+            notes.append(
+                f"the tags {first!r} and {tag!r} were read as two. If not, spell them alike."
+            )
 
     def own(tag: str, at: list[int], chosen: Sequence[int]) -> Iterator[Batch]:
         columns = [times, values.alias(tag), *day]
@@ -99,7 +106,7 @@ def _in_file(
     if format.tag is None:
         return {path.stem: read_table(path, wanted, model, format, notes)}
     long = {"time": wanted["time"], "tag": format.tag, "value": format.value}
-    return by_tag(read_table(path, long, model, format, notes), wanted["time"], format)
+    return by_tag(read_table(path, long, model, format, notes), wanted["time"], format, notes)
 
 
 def _zipped(

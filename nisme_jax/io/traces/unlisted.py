@@ -45,7 +45,7 @@ def headers_of(source: Path | Any, format: TraceFormat) -> Headers:
         if format.tag:
             long = table(time | {"tag": format.tag, "value": format.value})
             return Headers(
-                [renamed.get(tag, tag) for tag in by_tag(long, time["time"], format)], []
+                [renamed.get(tag, tag) for tag in by_tag(long, time["time"], format, [])], []
             )
         names = table(time).names
         taken = {} if format.period else locate(names, time, ["time"], NO_TIME_HINT)

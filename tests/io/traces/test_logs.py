@@ -190,3 +190,17 @@ def test_a_trace_takes_masks_dates_and_named_columns_as_a_frame_does():
     assert first_row(z=2, y=1) == first_row(first=1, second=2) == [1, 2]
     with pytest.raises(nisme.InputError, match="no column 'y'"):
         first_row(z=2, other=1)
+
+
+def test_comtrades_float32_code_is_no_sample(tmp_path):
+    settings = "s,d,2013\n1,1A,0D\n1,y,,,V,1,0,0,-9,9,1,1,P\n50\n1\n1000,3\n"
+    settings += "01/01/2020,00:00:00.000000\n" * 2 + "FLOAT32\n1\n0,0\n0,0\n"
+    (tmp_path / "a.cfg").write_text(settings)
+    rows = [(1, 0, 1.5), (2, 1000, np.finfo("f4").min), (3, 2000, 2.5)]
+    (tmp_path / "a.dat").write_bytes(np.array(rows, "<u4,<u4,<f4").tobytes())
+    assert_allclose(read(tmp_path / "a.cfg", model_of("y"))[0][:, 1], [1.5, nan, 2.5])
+
+
+def test_a_tag_with_two_spellings_gets_a_note(tmp_path):
+    (tmp_path / "a.csv").write_text("time,tag,value\n0,y,1\n1,Y,2\n2,y,3\n")
+    assert "'y' and 'Y'" in read(tmp_path / "a.csv", model_of("y"), tag="tag")[1][0]

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from nisme_jax.kalman.gains import linear_output
 from nisme_jax.kalman.nominal import Nominal
-from nisme_jax.kalman.smoother import Smoothed
+from nisme_jax.kalman.smoother import Smoothed, smooth
 from nisme_jax.model.noise import variances_of
 from nisme_jax.model.problem import Problem, wrap
 from nisme_jax.model.sources import with_every_source
@@ -19,7 +19,8 @@ from nisme_jax.model.trace import Recording, Row, read_rows
 _SHORTEST_FREEZE, _USUAL_REPEAT, _LONGER = 12, 0.95, 6
 """A frozen run has 12 samples or more, and is 6 times as long as 95% of the sensor's runs."""
 _LONGER_THAN_EVER = 3
-"""Under a learnt model, it is also this many times as long as any in the clean recordings."""
+"""Under a learnt model, it is also this many times as long as any in the clean recordings. A tuned
+one passes over a run of up to this many times the sensor's `Limits.pauses`."""
 _APART = 1.5
 """It differs from the recovered signal by this many standard deviations, in root mean square."""
 _ROWS = 512
@@ -34,7 +35,39 @@ class Freeze(NamedTuple):
     resolution: float
 
 
-def repeats(problem: Problem, recording: Recording) -> Iterator[Freeze]:
+def without_freezes(
+    problem: Problem, recording: Recording, hold: bool = True
+) -> tuple[Nominal, Smoothed, list[Freeze]]:
+    """A pass that leaves out every long repeat, unless the plant proves to have been at rest."""
+    freezes = list(_repeats(problem, recording))
+    while True:
+        ignored = np.zeros((len(recording), len(problem.model.outputs)), bool)
+        for freeze in freezes:
+            ignored[freeze.first : freeze.stop, freeze.output] = True
+        nominal = Nominal(problem, recording, ignored=ignored, hold=hold).run()
+        smoothed = smooth(nominal)
+        moved = [f for f in freezes if is_pause(nominal, f) or _has_moved(nominal, smoothed, f)]
+        if moved == freezes:
+            return nominal, smoothed, freezes
+        freezes = moved
+
+
+def has_repeats(problem: Problem, recording: Recording) -> bool:
+    return any(_repeats(problem, recording))
+
+
+def seconds_of(recording: Recording, freeze: Freeze) -> float:
+    return float(np.ptp(recording.window(freeze.first - 1, freeze.stop).time))
+
+
+def is_pause(nominal: Nominal, freeze: Freeze) -> bool:
+    """Whether the sensor is known to do this when all is well."""
+    problem = nominal.problem
+    usual = dict(problem.mismatch.limits.pauses).get(problem.model.outputs[freeze.output], 0.0)
+    return seconds_of(nominal.recording, freeze) <= _LONGER_THAN_EVER * usual
+
+
+def _repeats(problem: Problem, recording: Recording) -> Iterator[Freeze]:
     """The runs of one value that are far longer than is usual for their sensor."""
     learnt = problem.mismatch.learnt
     for output, column in enumerate(recording.window(0, len(recording)).outputs.T):
@@ -74,7 +107,7 @@ def departure(
     return tuple(np.concatenate(parts, 1)[:, : freeze.stop - freeze.first])
 
 
-def has_moved(nominal: Nominal, smoothed: Smoothed, freeze: Freeze) -> bool:
+def _has_moved(nominal: Nominal, smoothed: Smoothed, freeze: Freeze) -> bool:
     """Whether the true signal left the frozen value. If not, the plant may have been at rest."""
     error, variance = departure(nominal, smoothed, freeze)
     return bool(np.mean(error**2 / (_APART**2 * variance + freeze.resolution**2)) > 1)
