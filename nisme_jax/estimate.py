@@ -79,6 +79,8 @@ def estimate_in_parts(
                 "The model uses t, and float32 cannot hold this trace's times, so float64 was "
                 "used. Bring them near 0 with trace.columns.time.offset."
             )
+    if options.rule != "paper" and options.precision == "float32":
+        notes.append("bank.precision is for the paper's rule. This one computed in float64.")
     rule = _paper if options.rule == "paper" else _persistent
     parts = rule(problem, recording, options, resume, progress or (lambda *_: None))
     precision = options.precision if options.rule == "paper" else "float64"

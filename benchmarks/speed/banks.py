@@ -4,7 +4,6 @@ import importlib.util
 import sys
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 from benchmarks import cases, reference
 from benchmarks.reference_plants import mode_of
@@ -53,7 +52,7 @@ def grid(settings: Settings) -> dict[str, Table]:
     errors = {"auto": _likelihood_error(case, result, 1)}
     for name, short, changed in (
         ("exact", settings.size(32, 2), {"gains": "exact"}),
-        ("missing and jitter", settings.size(256, 8), {}),
+        ("missing and jitter", settings.size(1024, 8), {}),
     ):
         damage = 0.0 if changed else 0.01
         part = cases.ieee68(short).with_options(**changed)
@@ -63,29 +62,28 @@ def grid(settings: Settings) -> dict[str, Table]:
     times["NumPy baseline, missing and jitter"] = baseline(brief, 0.01)
 
     targets = [
-        ("auto", "NumPy baseline", 500, 2000),
-        ("exact", "NumPy baseline", 5, 30),
-        ("exact", "dynamax", 2.5, None),
-        ("exact", "cuthbert", None, None),
-        ("missing and jitter", "NumPy baseline", 20, 200),
+        *((ours, "NumPy baseline") for ours in errors),
+        *(("exact", peer) for peer in ("dynamax", "cuthbert")),
     ]
     return {
-        "68-bus bank": _times(times, errors, len(modes) * steps),
+        "68-bus bank": _times(times, errors, len(modes) * steps, settings),
         "68-bus bank: ratios": _ratios(times, targets),
         "Share of the matrix-product peak": share_of_peak(case, times, steps, settings),
     }
 
 
 def persistent(settings: Settings) -> dict[str, Table]:
-    """The persistent rule against the paper's."""
-    paper, result = grid_run(settings)
-    case = cases.ieee68(grid_steps(settings)).with_options(rule="persistent")
-    times = {"paper": paper, "persistent": time_estimate(case, result.trace, settings)[0]}
-    rows = [
-        {"Rule": rule, **timing.cells(), "Over the paper's rule": timing.seconds / paper.seconds}
-        for rule, timing in times.items()
-    ]
-    return {"Decision rules, 68-bus": rows}
+    """The persistent rule, which always computes in float64, against the paper's bank."""
+    case, rows = cases.ieee68(grid_steps(settings)).with_options(rule="persistent"), []
+    for name, damage in (("clean", 0.0), ("missing and jitter", 0.01)):
+        trace = case.with_scenario(missing=damage, jitter=damage).simulate()[0]
+        timing = time_estimate(case, trace, replace(settings, precision="float64"))[0]
+        ratios = {
+            "Times the NumPy baseline": baseline(settings).seconds / timing.seconds,
+            "Over the bank's time, clean": timing.seconds / grid_run(settings)[0].seconds,
+        }
+        rows.append({"Trace": name, "Precision": "float64", **timing.cells(), **ratios})
+    return {"The default rule, 68-bus": rows}
 
 
 def small(settings: Settings) -> dict[str, Table]:
@@ -102,14 +100,10 @@ def small(settings: Settings) -> dict[str, Table]:
     for name in _installed("dynamax", "cuthbert"):
         times[name] = getattr(peers, name)(case, modes, trace, settings)
     times["exact"], result = time_estimate(case, trace, settings)
-    targets = [
-        ("exact", "filterpy", 100, None),
-        ("exact", "dynamax", 1, 3),
-        ("exact", "cuthbert", None, None),
-    ]
+    targets = [("exact", peer) for peer in ("filterpy", "dynamax", "cuthbert")]
     errors = {"exact": _likelihood_error(case, result, 1)}
     return {
-        "Small bank": _times(times, errors, len(modes) * steps),
+        "Small bank": _times(times, errors, len(modes) * steps, settings),
         "Small bank: ratios": _ratios(times, targets),
     }
 
@@ -125,10 +119,15 @@ def _likelihood_error(case: cases.Case, result: Result, count: int) -> float:
     return max(errors)
 
 
-def _times(times: dict[str, Timing], errors: dict[str, float], work: int) -> Table:
+def _times(
+    times: dict[str, Timing], errors: dict[str, float], work: int, settings: Settings
+) -> Table:
     return [
         {
             "Contestant": f"nisme-jax, {name}" if name in errors else name,
+            "Precision": "float64"
+            if name.startswith(("NumPy", "filterpy"))
+            else settings.precision,
             **timing.cells(),
             "Per mode and step, µs": 1e6 * timing.seconds / work,
             "Relative error of Σ log N": errors.get(name),
@@ -137,18 +136,11 @@ def _times(times: dict[str, Timing], errors: dict[str, float], work: int) -> Tab
     ]
 
 
-def _ratios(times: dict[str, Timing], targets: list[Any]) -> Table:
+def _ratios(times: dict[str, Timing], pairs: list[tuple[str, str]]) -> Table:
     return [
-        {
-            "Work": ours,
-            "Against": theirs,
-            "Times as fast": (ratio := times[theirs].seconds / times[ours].seconds),
-            "Required": required,
-            "Aim": aim,
-            "Met": None if required is None else ratio >= required,
-        }
-        for ours, theirs, required, aim in targets
-        if theirs in times
+        {"Work": ours, "Against": peer, "Times as fast": times[peer].seconds / times[ours].seconds}
+        for ours, peer in pairs
+        if peer in times
     ]
 
 

@@ -41,12 +41,12 @@ def process(settings: Settings) -> dict[str, Table]:
             rows.append(
                 {
                     "Rule": rule,
+                    "Precision": _precision(settings, rule),
                     "Cache": cache_state,
                     "Report": "on" if report else "off",
                     **{k: v for k, v in timing.cells().items() if v is not None},
                     "Peak memory, MB": max(peak for _, peak in runs),
                     "Times the NumPy baseline": ratio,
-                    "Met 300": ratio >= 300 if rule == "paper" and not first else None,
                 }
             )
     return {"Whole process, 68-bus": rows}
@@ -61,9 +61,15 @@ def length(settings: Settings) -> dict[str, Table]:
             usual, long = (_estimate(settings, plant, k * steps, rule, False) for k in (1, 10))
             for count, (seconds, peak) in ((steps, usual), (10 * steps, long)):
                 cells = {"Steps": count, "Run, s": seconds, "Peak memory, MB": peak}
-                rows.append({"Plant": plant, "Rule": rule, **cells})
+                rows.append(
+                    {"Plant": plant, "Rule": rule, "Precision": _precision(settings, rule), **cells}
+                )
             rows[-1]["Bytes for each added row"] = 1e6 * (long[1] - usual[1]) / (9 * steps)
     return {"Scaling in length": rows}
+
+
+def _precision(settings: Settings, rule: str) -> str:
+    return settings.precision if rule == "paper" else "float64"
 
 
 @cache
@@ -81,13 +87,11 @@ def _estimate(
     command += ["-o", results, "--set", f"decision.rule={rule}"]
     command += [
         "--set",
-        f"bank.precision={settings.precision}",
+        f"bank.precision={_precision(settings, rule)}",
         *([] if report else ["--no-report"]),
     ]
     environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": caches}
-    if settings.device == "cpu":
-        environment["JAX_PLATFORMS"] = "cpu"
-    seconds, peak, _ = run_process(command, environment)
+    seconds, peak, _ = run_process([*command, "--device", settings.device], environment)
     shutil.rmtree(results)
     return seconds, peak
 

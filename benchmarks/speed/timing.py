@@ -1,6 +1,7 @@
 """The suite's settings, and its stopwatches."""
 
 import json
+import os
 import subprocess
 import sys
 import time
@@ -34,6 +35,7 @@ class Settings:
     def activate(self) -> None:
         """Choose the device, and use the cores as `nisme` does. Call it before JAX computes."""
         threadpool_limits(1)
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # children need room too
         jax.config.update("jax_num_cpu_devices", usable_cores())
         try:
             devices = jax.devices(self.device)

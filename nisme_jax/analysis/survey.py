@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from nisme_jax.backend.compiling import program
 from nisme_jax.errors import InputError
 from nisme_jax.model.linearise import Linear, linear_dynamics, linear_measurement
 from nisme_jax.model.modes import Mode
@@ -153,13 +154,13 @@ def is_finite(point: Point) -> bool:
     return all(np.isfinite(part).all() for linear in point for part in linear)
 
 
-@jax.jit
+@program
 def _linearise(flow: Problem, row: Row, state: jax.Array, switches: jax.Array) -> Point:
     arguments = (flow, row, state, jax.numpy.zeros(len(flow.channels)), switches)
     return Point(linear_dynamics(*arguments), linear_measurement(*arguments))
 
 
-@jax.jit
+@program
 def _switch_changes(flow: Problem, row: Row, state: jax.Array) -> list[jax.Array]:
     count, quiet = len(flow.model.switches), jax.numpy.zeros(len(flow.channels))
     states = jax.numpy.eye(count + 1, count, -1)

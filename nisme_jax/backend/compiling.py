@@ -1,40 +1,111 @@
 """Tools for long compiled loops, first `jax.jit` with the XLA options that suit them on a CPU."""
 
 from collections.abc import Callable
-from functools import cache, wraps
-from typing import Any
+from functools import cache, lru_cache, wraps
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
+from jax.sharding import NamedSharding
+from jax.tree_util import PyTreeDef
 
+from nisme_jax.backend import stored
 from nisme_jax.backend.devices import local_devices
+from nisme_jax.backend.kernels import KERNEL_MARK
 
+_LIBRARY = "xla_cpu_experimental_ynn_fusion_type"
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     # The library's reductions cost more to start than ours take to run.
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    _LIBRARY: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     # Cores are used through devices; threads within a small product only add waiting.
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_use_fusion_emitters": False,  # the older emitters compile a third faster
 }
 
 
+CACHE_ENTRIES, GPU_ENTRIES = 2**16, 2**25
+_KEPT = 256
+"""Programs in memory."""
+_stores: list[stored.Store] = []
+
+
+def keep_programs(folder: Path, scope: str) -> None:
+    """From now on, keep each `program` in `folder`. `scope` is as in `stored.Store`."""
+    _stores[:] = [stored.Store(folder, scope)]
+
+
 def program(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile `function`; an argument named `mesh` is static. It may be nested like `jax.jit`."""
+    """Compile `function`; a last argument `mesh` is static. It may be nested like `jax.jit`."""
     static = [name for name in ("mesh",) if name in function.__annotations__]
     plain = jax.jit(function, static_argnames=static)
 
-    @cache
-    def tuned() -> Callable[..., Any]:
-        if local_devices()[0].platform != "cpu":
-            return plain
-        return jax.jit(function, static_argnames=static, compiler_options=_known_options())
-
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        nested = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
-        return (plain if nested else tuned())(*arguments)
+        traced = len(arguments) - len(static)
+        leaves, structure = jax.tree.flatten(arguments[:traced])
+        nested = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        if (
+            nested
+            or getattr(jax.config, "jax_disable_jit", False)
+            or local_devices()[0].platform != "cpu"
+        ):
+            return plain(*arguments)
+        kinds = tuple(map(_kind, leaves))
+        signature = _Signature(structure, kinds, arguments[traced:], jax.enable_x64.value)
+        compiled, results, _ = _executable(function, signature)
+        return jax.tree.unflatten(results, compiled(*leaves))
 
     return call
+
+
+class _Signature(NamedTuple):
+    structure: PyTreeDef
+    kinds: tuple[Any, ...]
+    static: tuple[Any, ...]
+    is_double: bool
+
+
+def _kind(leaf: Any) -> Any:
+    """A Python number's type, or an array's shape, type and spread over devices."""
+    if type(leaf) is np.ndarray:
+        return leaf.shape, leaf.dtype, None
+    if not hasattr(leaf, "dtype"):
+        return type(leaf)
+    sharding = getattr(leaf, "sharding", None)
+    return leaf.shape, leaf.dtype, sharding if isinstance(sharding, NamedSharding) else None
+
+
+@lru_cache(_KEPT)
+def _executable(function: Callable[..., Any], signature: _Signature) -> stored.Executable:
+    paths = [store.path(function.__name__, (function.__module__, signature)) for store in _stores]
+    if found := next(map(stored.read, paths), None):
+        return found
+    results = []
+
+    def flat(*leaves: Any) -> list[Any]:
+        arguments = jax.tree.unflatten(signature.structure, leaves)
+        found, structure = jax.tree.flatten(function(*arguments, *signature.static))
+        results.append(structure)
+        return found
+
+    flat.__name__ = function.__name__
+    lowered = jax.jit(flat).lower(*map(_placeholder, signature.kinds))
+    text, options = lowered.as_text(), dict(_known_options())
+    if KERNEL_MARK in text and _LIBRARY in options:  # a kernel cannot call the library
+        options[_LIBRARY] = ""
+    executable = stored.Executable(lowered.compile(options), results[0], "@lapack_" in text)
+    for path in paths:
+        stored.write(path, executable)
+    return executable
+
+
+def _placeholder(kind: Any) -> Any:
+    if isinstance(kind, type):
+        return kind()
+    shape, dtype, sharding = kind
+    return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype), sharding=sharding)
 
 
 @cache
@@ -63,6 +134,16 @@ def write_row(tables: Any, index: Any, values: Any) -> Any:
         )
 
     return jax.tree.map(write, tables, values)
+
+
+def in_batches(function: Callable[[Any], Any], items: Any, entries: int) -> Any:
+    """`vmap`, over so few `items` at a time that their matrices of `entries` stay in the cache."""
+    count, on_cpu = len(jax.tree.leaves(items)[0]), local_devices()[0].platform == "cpu"
+    room = max((CACHE_ENTRIES if on_cpu else GPU_ENTRIES) // entries, 1)
+    size = max(size for size in range(1, min(room, count) + 1) if count % size == 0)
+    if size == count:
+        return jax.vmap(function)(items)
+    return in_rows(jax.lax.map(jax.vmap(function), in_blocks(items, size)))
 
 
 def in_blocks(tree: Any, size: int) -> Any:

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from nisme_jax.errors import InputError
+
 AXIS = "devices"
 SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
 
@@ -16,6 +18,19 @@ def local_devices() -> list[Any]:
     """The local devices of the platform that JAX computes on by default."""
     default = jax.default_device.value
     return jax.local_devices(backend=getattr(default, "platform", default))
+
+
+def use_device(kind: str) -> None:
+    """Compute on the "cpu", "gpu" or "tpu" from now on."""
+    try:
+        platform = jax.devices(kind)[0].platform
+    except RuntimeError:
+        cure = 'For an NVIDIA card: pip install ".[cuda]", in a clone. ' * (kind == "gpu")
+        raise InputError(
+            f"--device {kind}: JAX finds only a {jax.default_backend()}. {cure}Or leave it out."
+        ) from None
+    if platform != jax.default_backend():
+        jax.config.update("jax_default_device", platform)
 
 
 def mesh_for(count: int) -> Mesh:

@@ -12,13 +12,17 @@ from jaxtyping import Array, Float
 
 _UNROLLED = 6
 _HALVED = 80
-_FUSED_PRODUCT = 800
+_FUSED_PRODUCT, _LIBRARY_PRODUCT = 800, 200_000
 
 
 def mm(a: Array, b: Array) -> Array:
     """The product of a matrix with a matrix or a vector."""
     if not 0 < a.size * (b.shape[1] if b.ndim > 1 else 1) <= _FUSED_PRODUCT:
-        return jnp.matmul(a, b, precision="highest")
+        if b.ndim == 1 or a.size * b.shape[1] < _LIBRARY_PRODUCT:
+            return jnp.matmul(a, b, precision="highest")
+        # XLA would fold transposes into the product, and its fast library cannot take those.
+        barrier = jax.lax.optimization_barrier
+        return barrier(jnp.matmul(barrier(a), b, precision="highest"))
     return (a * b).sum(1) if b.ndim == 1 else (a[:, :, None] * b).sum(1)
 
 

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Int
 
@@ -101,6 +101,14 @@ def _evaluate(count: Array, *operands: Array, call: _Call) -> Sequence[Array]:
         return [jnp.zeros(result.shape, result.dtype) for result in _results(call=call)]
 
     return jax.lax.cond(jnp.any(count > 0), run, zeros, count, *operands)
+
+
+def inner_jaxprs(equation: Any) -> list[Any]:
+    """Those that `equation` runs, whether it is one of these loops or one of JAX's."""
+    if equation.primitive is not _loop_p:
+        return list(jaxprs_in_params(equation.params))
+    operands = (jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars)
+    return [jax.make_jaxpr(partial(_evaluate, **equation.params))(*operands).jaxpr]
 
 
 def _lane_by_lane(run: _Flat, axes: _Axes, *operands: Array) -> Sequence[Array]:

@@ -5,6 +5,7 @@ obeys a linear system with no noise of its own, and the filter's innovations mea
 that differs between attack hypotheses can be worked out on ζ.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,8 @@ from nisme_jax.model.trace import Row
 
 TOLERANCE = 3e-3
 """The relative error in the gains up to which they are held and shared."""
+SAME_STEP = 1e-4
+"""Time steps within this share of each other count as one."""
 
 
 class Basis(NamedTuple):
@@ -66,11 +69,20 @@ def base_gains(
     """One step of the covariance whose square root is `root`, linearised at `state`."""
     motion = linear_dynamics(problem, row, state, attack, switches)
     output = linear_measurement(problem, row, motion.value, 0 * attack, switches)
-    carried = mm(motion.state, root)
+
+    def along(function: Callable[[Array], Array], at: Array, columns: Array) -> Array:
+        """The Jacobian times `columns`. A plant's own equations are mostly far sparser than it."""
+        return jax.vmap(jax.linearize(function, at)[1], 1, 1)(columns)
+
+    if problem.model.is_integrated:
+        carried = mm(motion.state, root)
+    else:
+        carried = along(lambda x: advance(problem, row, x, attack, switches), state, root)
     predicted = add_noise(mm(carried, carried.T), motion.noise)
     white = whitener(output.noise, ~jnp.isnan(row.outputs))
     prior = cholesky(predicted)
-    update = kalman(prior, white(mm(output.state, prior)))
+    sensed = along(lambda x: observe(problem, row, x, 0 * attack, switches), motion.value, prior)
+    update = kalman(prior, white(sensed))
     updated = update.root()
     effects = white(jnp.concatenate([mm(output.state, basis.columns), output.attack], 1))
     absorbed, signature = correct(update, effects)
@@ -101,7 +113,7 @@ def same_timing(problem: Problem, base: Base, rows: Row) -> Array:
     same = (~jnp.isnan(rows.outputs) == base.white.present).all(-1)
     if problem.model.time == "discrete":
         return same
-    return same & (jnp.abs(rows.dt - base.dt) <= 1e-4 * base.dt)
+    return same & (jnp.abs(rows.dt - base.dt) <= SAME_STEP * base.dt)
 
 
 def drift(

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from nisme_jax.backend.compiling import program
+from nisme_jax.backend.compiling import in_blocks, program
 from nisme_jax.backend.devices import local_devices, mesh_for, place, share_out
 from nisme_jax.backend.linalg import cholesky
 from nisme_jax.backend.memory import require_memory
 from nisme_jax.bank import group
-from nisme_jax.bank.base import TOLERANCE, Base, Basis
+from nisme_jax.bank.base import SAME_STEP, TOLERANCE, Base, Basis
 from nisme_jax.bank.choice import Ballot, Chosen
 from nisme_jax.bank.exact import BLOCK as EXACT_BLOCK
 from nisme_jax.bank.exact import run_exact, start_exact
@@ -72,16 +72,16 @@ class BankRun:
         """The position after the first row."""
         problem, rows = self.problem, read_rows(self.recording, 0, 2)
         share &= len(self.recording) * exact_cost(problem, self.count) >= _WORTH_COMPILING
-        plan = prepare(problem, self.bank, rows, len(local_devices())) if share else None
+        given = len(local_devices()), share and _is_irregular(problem, self.recording)
+        plan = prepare(problem, self.bank, rows, *given) if share else None
         if plan is not None:
-            groups, modes, p, _ = plan.bank.direct.shape
-            n, r = plan.basis.columns.shape[1:]
+            (families, n, r), (_, modes, p, _) = plan.basis.columns.shape, plan.bank.direct.shape
             m = len(problem.model.outputs)
-            entries = groups * (12 * n * (n + m) + modes * 60 * (r + p) ** 2)
+            entries = families * (12 * n * (n + m) + modes * 20 * (r + p) ** 2)
             require_memory(entries, f"bank.modes: {self.count:,} modes", fewer_modes(problem))
         beliefs = shared = None
         if plan is not None:
-            shared = start_shared(problem, plan, row_at(rows, 0), mesh_for(len(plan.bank.switches)))
+            shared = start_shared(problem, plan, row_at(rows, 0), mesh_for(len(plan.basis.dual)))
         if plan is None or plan.tied:
             self._require_exact_memory()
             mean, root = problem.initial.mean, initial_root(problem)
@@ -100,6 +100,8 @@ class BankRun:
             return self._exact_from(after, keep=False) if _wasteful(after) else after, chosen
         if TOLERANCE < outcome.leak[0] < np.inf and at.widenings < _WIDENINGS:
             return self.advance(self._widen(after), stop)
+        if at.plan.kin > 1:
+            return self.advance(self._apart(after), stop)
         return self.advance(self._exact_from(after, keep=True), stop)
 
     def regroup(self, at: Position, floor: np.ndarray) -> Position:
@@ -154,7 +156,7 @@ class BankRun:
 
     def _run_shared(self, at: Position, count: int) -> tuple[Position, Chosen, Outcome]:
         assert at.plan is not None
-        mesh = mesh_for(len(at.plan.bank.switches))
+        mesh = mesh_for(len(at.plan.basis.dual))
         ballot = Ballot(np.asarray(at.log_probability), at.plan.slot, self.floor)
         rows, span = (
             read_rows(self.recording, at.row, _SHARED_ROWS),
@@ -188,17 +190,26 @@ class BankRun:
         roots = np.pad(roots, ((0, 0), (0, 0), (0, 0), (0, new - old)))
         plan = at.plan._replace(basis=basis)
         means, spreads = (
-            means._replace(offsets=change @ means.offsets),
+            means._replace(offsets=at.plan.members(change) @ means.offsets),
             spreads._replace(roots=roots),
         )
         shared = unsettled(self.problem, plan, means, spreads, row)
         return at._replace(plan=plan, shared=shared, widenings=at.widenings + 1)
 
+    def _apart(self, at: Position) -> Position:
+        """Every group gets gains of its own."""
+        assert at.plan is not None and at.shared is not None
+        means, spreads = jax.device_get((at.shared.means, at.shared.spreads))
+        basis, spreads = at.plan.members((at.plan.basis, spreads))
+        plan, row = at.plan._replace(basis=basis), row_at(read_rows(self.recording, at.row, 1), 0)
+        return at._replace(plan=plan, shared=unsettled(self.problem, plan, means, spreads, row))
+
     def _exact_from(self, at: Position, keep: bool) -> Position:
         assert at.plan is not None and at.shared is not None
         self._require_exact_memory()
-        parts = jax.device_get((at.shared.means, at.shared.spreads))
-        beliefs = _expand(self.problem, at.plan.basis, *parts, at.plan.slot)
+        means, spreads = jax.device_get((at.shared.means, at.shared.spreads))
+        basis, spreads = at.plan.members((at.plan.basis, spreads))
+        beliefs = _expand(self.problem, basis, means, spreads, at.plan.slot)
         at = at._replace(beliefs=beliefs)
         return at if keep else at._replace(plan=None, shared=None)
 
@@ -229,6 +240,14 @@ class BankRun:
 def _expand(problem: Problem, basis: Basis, means: Any, spreads: Any, slot: Any) -> Belief:
     beliefs = jax.lax.map(lambda parts: group.expand(problem, *parts), (basis, means, spreads))
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[slot], beliefs)
+
+
+def _is_irregular(problem: Problem, recording: Recording) -> bool:
+    """Whether the sensors or the time step change within most of the first blocks."""
+    rows = read_rows(recording, 1, _SHARED_ROWS)
+    present, dt = in_blocks((~np.isnan(rows.outputs), rows.dt), BLOCK)
+    uneven = (np.ptp(dt, axis=1) > SAME_STEP * dt[:, 0]) & (problem.model.time == "continuous")
+    return bool(np.mean(uneven | (present != present[:, :1]).any((1, 2))) > 0.5)
 
 
 def _wasteful(at: Position) -> bool:

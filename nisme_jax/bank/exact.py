@@ -7,8 +7,16 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from nisme_jax.backend.compiling import in_blocks, in_rows, program, write_row
+from nisme_jax.backend.compiling import (
+    CACHE_ENTRIES,
+    GPU_ENTRIES,
+    in_blocks,
+    in_rows,
+    program,
+    write_row,
+)
 from nisme_jax.backend.devices import merge, spread
+from nisme_jax.backend.kernels import as_kernel
 from nisme_jax.backend.minor import vmap_minor
 from nisme_jax.bank.choice import Ballot, Chosen, choose
 from nisme_jax.bank.nise import Belief, nise_init, nise_step
@@ -18,7 +26,7 @@ from nisme_jax.model.trace import Row, row_at
 
 BLOCK = 128
 """A chunk has at most this many rows, or a multiple of it. One block's evidence is kept at once."""
-_VECTOR_ENTRIES, _CACHE_ENTRIES, _GPU_ENTRIES = 150, 2**16, 2**25
+_VECTOR_ENTRIES = 150
 
 
 @program
@@ -35,14 +43,14 @@ def run_exact(
     n, m = len(problem.model.states), len(problem.model.outputs)
     on_cpu, length = mesh.devices.flat[0].platform == "cpu", min(BLOCK, len(rows.time))
     axis = -1 if on_cpu and n * (n + m) <= _VECTOR_ENTRIES else 0
-    room = max((_CACHE_ENTRIES if on_cpu else _GPU_ENTRIES) // (n * (n + m)), 1)
+    room = max((CACHE_ENTRIES if on_cpu else GPU_ENTRIES) // (n * (n + m)), 1)
 
     def on_device(split: Any, whole: Any) -> tuple[Belief, tuple[Ballot, Chosen]]:
         (problem, ballot, rows, count), modes = whole, len(split[0].switches)
         bank, beliefs = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, axis), split)
         batch = max(size for size in range(1, min(room, modes) + 1) if modes % size == 0)
 
-        def through(part: tuple[Bank, Belief], rows: Row, count: Array) -> Any:
+        def through(problem: Problem, part: tuple[Bank, Belief], rows: Row, count: Array) -> Any:
             """Some modes through a block, while their covariances stay in the cache."""
 
             @jax.jit
@@ -68,10 +76,12 @@ def run_exact(
         def block(carry: tuple[Belief, Ballot], inputs: tuple[Row, Array]) -> Any:
             (beliefs, ballot), (rows, valid) = carry, inputs
             if axis == -1:
-                beliefs, table = through((bank, beliefs), rows, valid.sum())
+                beliefs, table = as_kernel(through)(problem, (bank, beliefs), rows, valid.sum())
             else:
                 parts = in_blocks((bank, beliefs), batch)
-                beliefs, table = jax.lax.map(lambda part: through(part, rows, valid.sum()), parts)
+                beliefs, table = jax.lax.map(
+                    lambda part: through(problem, part, rows, valid.sum()), parts
+                )
                 table = jax.tree.map(lambda t: jax.lax.collapse(t.swapaxes(0, 1), 1, 3), table)
                 beliefs = in_rows(beliefs)
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from nisme_jax.backend.compiling import in_batches
 from nisme_jax.backend.linalg import cholesky, invert_lower, mm
 from nisme_jax.bank.base import (
     Base,
@@ -49,6 +50,9 @@ class Spreads(NamedTuple):
 class Doubts(NamedTuple):
     """For each mode, the parts of its evidence that do not depend on the data."""
 
+    state_variance: Float[Array, "modes n"]
+    direct_variance: Float[Array, "modes p"]
+    direct_vague: Bool[Array, "modes p"]
     past_variance: Float[Array, "modes p"]
     past_vague: Bool[Array, "modes p"]
     delta_root: Float[Array, "modes w w"]
@@ -106,10 +110,12 @@ def refresh(
     moved = jnp.concatenate([mm(motion.state, basis.columns), motion.attack], 1)
     predict, project = mm(basis.dual, moved), mm(basis.dual, base.shift)
     effects = jnp.concatenate([output.attack, mm(output.state, motion.attack)], 1)
+    variance = (base.root**2).sum(1)
     eye, sensing = jnp.eye(r + p, dtype=moved.dtype), base.sensing[:, :r]
     compressed = jnp.concatenate([base.sensing[:, r:], mm(sensing, predict[:, r:])], 1)
 
-    def one(mode: Bank, root: Array, vague: Array) -> tuple[Array, Array, Array, Doubts, Array]:
+    def one(given: tuple[Bank, Array, Array]) -> tuple[Array, Array, Doubts, Array]:
+        mode, root, vague = given
         carried = mm(predict, root)
         prior = cholesky(mm(carried, carried.T))
         update = kalman(prior, mm(sensing, prior))
@@ -118,7 +124,11 @@ def refresh(
         tie = mm(sensing, mm(carried, root[r:].T))
         dof = (base.white.present.sum() - visible.seen.sum()).astype(eye.dtype)
         log_det = base.update.log_det + base.white.log_det + result.log_det - visible.log_det
+        new = jnp.concatenate([mm(project, result.root), result.root[r:]])
         doubts = Doubts(
+            state_variance=variance + (mm(new[:r].T, basis.columns.T) ** 2).sum(0),
+            direct_variance=(new[r:] ** 2).sum(1),
+            direct_vague=loads(mode.direct, result.vague),
             past_variance=past_variance(mode, result, root[r:], tie),
             past_vague=vague | loads(mode.delayed, result.vague),
             delta_root=result.delta_root,
@@ -129,10 +139,10 @@ def refresh(
             constant=log_det + dof * LOG_2PI,
         )
         response = jnp.concatenate([result.correction, result.delta, result.residual])
-        new = jnp.concatenate([mm(project, result.root), result.root[r:]])
-        return new, loads(mode.direct, result.vague), response, doubts, (result.root**2).sum(1)
+        return new, response, doubts, (result.root**2).sum(1)
 
-    roots, vague, response, doubts, fitted = jax.vmap(one)(modes, spreads.roots, spreads.vague)
+    given = modes, spreads.roots, spreads.vague
+    roots, response, doubts, fitted = in_batches(one, given, (r + p) ** 2)
 
     before, after, fitted, past = jax.lax.stop_gradient(
         ((spreads.roots**2).sum(2), (roots**2).sum(2), fitted, doubts.past_variance)
@@ -159,7 +169,7 @@ def refresh(
         leak=jax.lax.stop_gradient(jnp.sqrt(((lost**2).sum(1) / own).max())),
         change=jnp.maximum(base.change, relative_change(before + floor, after + floor)),
     )
-    return Spreads(base.root, roots, vague), gains
+    return Spreads(base.root, roots, doubts.direct_vague), gains
 
 
 def follow(

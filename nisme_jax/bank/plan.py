@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from nisme_jax.bank.base import Basis
+from nisme_jax.bank.base import TOLERANCE, Basis
 from nisme_jax.bank.basis import bias_directions, find_basis, whitened_system
 from nisme_jax.bank.split import Bank
 from nisme_jax.model.problem import Problem
@@ -16,7 +16,8 @@ _WORTH_SHARING = 400_000
 
 
 class Plan(NamedTuple):
-    """A bank in groups of one size, each with its basis.
+    """A bank in groups of one size. Each family of consecutive groups has one basis, and one set of
+    gains: its groups differ only in switches that hardly change the Jacobians.
 
     Attributes:
         bank: with leading axes (groups, modes in a group); short groups repeat a mode.
@@ -30,6 +31,19 @@ class Plan(NamedTuple):
     slot: Any
     tied: Any
 
+    @property
+    def kin(self) -> int:
+        """The groups in a family."""
+        return len(self.bank.switches) // len(self.basis.columns)
+
+    def leaders(self, by_group: Any) -> Any:
+        """The entries of each family's first group."""
+        return jax.tree.map(lambda leaf: leaf[:: self.kin], by_group)
+
+    def members(self, by_family: Any) -> Any:
+        """Each family's entry, once for each of its groups."""
+        return jax.tree.map(lambda leaf: leaf.repeat(self.kin, 0), by_family)
+
 
 def exact_cost(problem: Problem, modes: int) -> int:
     """The work in one row of the exact bank, up to a constant."""
@@ -39,30 +53,38 @@ def exact_cost(problem: Problem, modes: int) -> int:
 
 def fresh_cost(problem: Problem, plan: Plan) -> int:
     """The same for one row that computes the shared gains anew."""
-    groups, modes, p, _ = plan.bank.direct.shape
-    rank = plan.basis.columns.shape[2]
-    return exact_cost(problem, groups) + 4 * groups * modes * rank * (rank + p) ** 2
+    (families, _, rank), (_, modes, p, _) = plan.basis.columns.shape, plan.bank.direct.shape
+    return exact_cost(problem, families) + 4 * families * modes * rank * (rank + p) ** 2
 
 
-def prepare(problem: Problem, bank: Bank, rows: Row, devices: int = 1) -> Plan | None:
+def prepare(
+    problem: Problem, bank: Bank, rows: Row, devices: int = 1, in_families: bool = False
+) -> Plan | None:
     """The plan for `gains = "auto"`, or None where the exact step is the better way.
 
     That is so for a small bank, where overheads rule, and for noise that depends on the state.
+
+    Args:
+        in_families: let groups share their gains if they can. It pays where gains cannot be held.
     """
     model = problem.model
     small = exact_cost(problem, len(bank.switches)) < _WORTH_SHARING
     if small or model.process_noises or model.measurement_noises:
         return None
-    members = _grouped(np.asarray(bank.switches), devices)
+    row = row_at(rows, min(1, len(rows.time) - 1))
+    alike = _alike_groups(problem, bank, row) if in_families else None
+    members = (
+        _grouped(np.asarray(bank.switches), devices) if alike is None else _split(alike, devices)
+    )
+    kin = 1 if alike is None else len(alike)
     grouped = Bank(*(np.asarray(part)[members] for part in bank))
     slot = np.unique(members, return_index=True)[1]
     covariance = np.asarray(problem.initial.covariance)
     covariance = np.diag(covariance) if covariance.ndim == 1 else covariance
-    states = np.tile(problem.initial.mean, (len(members), 1))
-    row = row_at(rows, min(1, len(rows.time) - 1))
-    systems = _systems(problem, grouped, row, states)
+    leaders = Bank(*(part[::kin] for part in grouped))
+    systems = _systems(problem, leaders, row)
     basis = find_basis([bias_directions(system, covariance) for system in systems], CUTOFF)
-    tied = any((s[1] @ direct).any() for s, direct in zip(systems, grouped.direct, strict=True))
+    tied = any((s[1] @ direct).any() for s, direct in zip(systems, leaders.direct, strict=True))
     return Plan(grouped, basis, slot, np.array(tied))
 
 
@@ -71,20 +93,44 @@ def widened(
 ) -> Basis:
     """A basis that holds the old one, and suits the groups' present states and covariances."""
     directions = []
-    for system, root, old in zip(
-        _systems(problem, plan.bank, row, states), roots, plan.basis.columns, strict=True
-    ):
+    systems = _systems(problem, plan.leaders(plan.bank), row, plan.leaders(states))
+    for system, root, old in zip(systems, roots, plan.basis.columns, strict=True):
         columns, scale = bias_directions(system, root @ root.T)
         old = old / np.linalg.norm(old / scale[:, None], axis=0)
         directions.append((np.hstack([columns, 1e3 * cutoff * old]), scale))
     return find_basis(directions, cutoff)
 
 
-def _systems(problem: Problem, grouped: Bank, row: Row, states: Any) -> list[Any]:
+def _systems(problem: Problem, grouped: Bank, row: Row, states: Any = None) -> list[Any]:
     """Each group's linearisation, with the channels that none of its modes uses taken out."""
+    if states is None:
+        states = np.tile(problem.initial.mean, (len(grouped.switches), 1))
     stacked = jax.device_get(whitened_system(problem, row, states, grouped.switches[:, 0]))
     used = (np.asarray(grouped.direct) + grouped.delayed != 0).any((1, 3))
     return [(A, G * u, Q, C, H * u) for u, A, G, Q, C, H in zip(used, *stacked, strict=True)]
+
+
+def _alike_groups(problem: Problem, bank: Bank, row: Row) -> np.ndarray | None:
+    """A row of mode numbers for each switch state, if all have the same attacks and Jacobians."""
+    members = _grouped(np.asarray(bank.switches), 1)
+    grouped = Bank(*(np.asarray(part)[members] for part in bank))
+    if len(members) == 1 or any((part != part[0]).any() for part in grouped[1:]):
+        return None
+    first, *others = _systems(problem, grouped, row)
+    sd = np.sqrt(first[2].diagonal()) + np.finfo(float).tiny ** 0.25
+    for other in others:
+        A, G, _, C, H = (np.abs(mine - its) for mine, its in zip(first, other, strict=True))
+        errors = A @ sd / sd, C @ sd, G.sum(0) / np.abs(first[1]).sum(0).clip(1e-300), H
+        if not all((error <= TOLERANCE / 3).all() for error in errors):
+            return None
+    return members
+
+
+def _split(members: np.ndarray, devices: int) -> np.ndarray:
+    """A family for each device, with its share of the modes of every row."""
+    size = -(-members.shape[1] // devices)
+    columns = np.arange(size * devices).reshape(devices, size) % members.shape[1]
+    return np.concatenate([members[:, own] for own in columns])
 
 
 def _grouped(switches: np.ndarray, devices: int) -> np.ndarray:

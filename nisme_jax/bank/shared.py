@@ -19,9 +19,10 @@ from nisme_jax.backend.devices import AXIS, merge, spread
 from nisme_jax.backend.linalg import mm
 from nisme_jax.bank.base import TOLERANCE, Basis, base_echo, first_echo, memory, same_timing
 from nisme_jax.bank.choice import Ballot, Chosen, choose
-from nisme_jax.bank.group import Gains, Means, Spreads, Trail, follow, group_echo, refresh
+from nisme_jax.bank.group import Doubts, Gains, Means, Spreads, Trail, follow, group_echo, refresh
 from nisme_jax.bank.nise import Evidence, initial_root, nise_init
 from nisme_jax.bank.plan import Plan
+from nisme_jax.bank.split import Bank
 from nisme_jax.model.problem import Problem, wrap
 from nisme_jax.model.trace import Row, row_at
 
@@ -33,15 +34,16 @@ _LEAK_WEIGHT = 0.5
 class Shared(NamedTuple):
     """The groups' filters, stacked, with the gains of their last row.
 
+    A family of consecutive groups shares all but its `means`.
     The echoes are errors whose fading gives `memory`, by which errors in the gains add up.
     """
 
     means: Means
     spreads: Spreads
     gains: Gains
-    memory: Float[Array, "groups"]
-    base_echo: Float[Array, "groups n"]
-    echo: Float[Array, "groups r+p modes"]
+    memory: Float[Array, "families"]
+    base_echo: Float[Array, "families n"]
+    echo: Float[Array, "families r+p modes"]
 
 
 class Outcome(NamedTuple):
@@ -62,7 +64,7 @@ def start_shared(problem: Problem, plan: Plan, row: Row, mesh: Mesh) -> Shared:
 
 def _start(problem: Problem, plan: Plan, row: Row) -> Shared:
     mean, lower = jnp.asarray(problem.initial.mean), initial_root(problem)
-    (groups, n, r), (p, w) = plan.basis.columns.shape, plan.bank.direct.shape[2:]
+    (families, n, r), (groups, _, p, w) = plan.basis.columns.shape, plan.bank.direct.shape
 
     def one(mode: Any) -> tuple[Array, Array, Array]:
         belief = nise_init(problem, mode, row, mean, lower)
@@ -72,24 +74,53 @@ def _start(problem: Problem, plan: Plan, row: Row) -> Shared:
     direct, roots, vague = jax.vmap(jax.vmap(one))(plan.bank)
     offsets = jnp.zeros((groups, r, direct.shape[1]))
     means = Means(jnp.tile(mean, (groups, 1)), jnp.zeros((groups, p)), offsets, direct.mT)
-    spreads = Spreads(jnp.tile(lower, (groups, 1, 1)), roots, vague)
+    spreads = Spreads(jnp.tile(lower, (families, 1, 1)), *plan.leaders((roots, vague)))
     return unsettled(problem, plan, means, spreads, row)
 
 
 def unsettled(problem: Problem, plan: Plan, means: Means, spreads: Spreads, row: Row) -> Shared:
     """Filters whose next block computes new gains."""
-    shapes = _refresh.eval_shape(problem, plan.bank, plan.basis, means, spreads, row)[1]
+    shapes = _refresh.eval_shape(problem, plan._replace(slot=None, tied=None), means, spreads, row)[
+        1
+    ]
     gains = jax.tree.map(lambda s: jnp.ones(s.shape, s.dtype), shapes)
-    (groups, n), (_, modes, size, _) = means.anchor.shape, spreads.roots.shape
+    n, (families, modes, size, _) = means.anchor.shape[1], spreads.roots.shape
     echoes = (
-        jnp.tile(first_echo(n), (groups, 1)),
-        jnp.tile(first_echo(size)[:, None], (groups, 1, modes)),
+        jnp.tile(first_echo(n), (families, 1)),
+        jnp.tile(first_echo(size)[:, None], (families, 1, modes)),
     )
-    return Shared(means, spreads, gains, jnp.ones(groups), *echoes)
+    return Shared(means, spreads, gains, jnp.ones(families), *echoes)
 
 
-_refresh = jax.jit(jax.vmap(refresh, (None, 0, 0, 0, 0, None)))
-_follow = jax.jit(jax.vmap(follow, (None, 0, 0, 0, 0, None, None)))
+@jax.jit
+def _refresh(
+    problem: Problem, plan: Plan, means: Means, spreads: Spreads, row: Row
+) -> tuple[Spreads, Gains]:
+    """Each family's gains are those of its first group."""
+    bank, means = plan.leaders((plan.bank, means))
+    return _each(partial(refresh, problem, row=row), bank, plan.basis, means, spreads)
+
+
+@jax.jit
+def _follow(
+    problem: Problem, plan: Plan, means: Means, gains: Gains, row: Row, turn: Array
+) -> Trail:
+    def family(bank: Bank, means: Means, basis: Basis, gains: Gains) -> Trail:
+        def group(switches: Array, means: Means) -> Trail:
+            own = jax.tree.map(lambda leaf: leaf[0], bank)._replace(switches=switches)
+            return follow(problem, own, basis, means, gains, row, turn)
+
+        return _each(group, bank.switches, means)
+
+    return in_rows(_each(family, *in_blocks((plan.bank, means), plan.kin), plan.basis, gains))
+
+
+def _each(function: Callable[..., Any], *stacks: Any) -> Any:
+    """`vmap`. A stack of one gets plain products, which are quicker than batched ones."""
+    if len(jax.tree.leaves(stacks)[0]) > 1:
+        return jax.vmap(function)(*stacks)
+    alone = function(*jax.tree.map(lambda leaf: leaf[0], stacks))
+    return jax.tree.map(lambda leaf: leaf[None], alone)
 
 
 def _block(
@@ -101,46 +132,46 @@ def _block(
     valid: Bool[Array, "rows"],
     strict: Bool[Array, ""],
     worst: Callable[[Array], Array],
-    finish: Callable[[Trail, Spreads, Any], Any],
+    finish: Callable[[Trail, Doubts], Any],
 ) -> tuple[Shared, Outcome, Any]:
-    """`worst` is the maximum over devices. `finish` reduces the rows' trails, spreads and doubts;
-    the last two have one row when they are held. If `strict`, a block that fails is not done."""
-    bank, basis = plan.bank, plan.basis
+    """`worst` is the maximum over devices. `finish` reduces the rows' trails and doubts, which
+    have one row when they are held. If `strict`, a block that fails is not done."""
+    plan = plan._replace(slot=None, tied=None)
 
     def error(values: Array, span: Array) -> Array:
         scaled = jnp.nan_to_num(values * span, nan=jnp.inf)
         return worst(jnp.where(valid[:, None], scaled, 0).max())
 
     def drift(trail: Trail, span: Array) -> Array:
-        return error(trail.drift + 0 * trail.log_likelihood.sum(2), span)
+        return error(trail.drift + 0 * trail.log_likelihood.sum(2), span.repeat(plan.kin))
 
     def hold(state: Shared) -> tuple[Means, Array, Any]:
         def one(means: Means, step: tuple[Row, Array]) -> tuple[Means, Trail]:
-            trail = _follow(problem, bank, basis, means, state.gains, *step)
+            trail = _follow(problem, plan, means, state.gains, *step)
             return trail.means, trail
 
         means, trail = jax.lax.scan(one, state.means, (rows, turns))
-        fixed = jax.tree.map(lambda leaf: leaf[None], (_thin(state.spreads), state.gains.doubts))
-        return means, drift(trail, state.memory), finish(trail, *fixed)
+        fixed = jax.tree.map(lambda leaf: leaf[None], state.gains.doubts)
+        return means, drift(trail, state.memory), finish(trail, fixed)
 
     def renew(state: Shared) -> tuple[Shared, Outcome, Any]:
         @jax.checkpoint
         def one(state: Shared, step: tuple[Row, Array]) -> tuple[Shared, Any]:
-            spreads, gains = _refresh(problem, bank, basis, state.means, state.spreads, step[0])
-            trail = _follow(problem, bank, basis, state.means, gains, *step)
+            spreads, gains = _refresh(problem, plan, state.means, state.spreads, step[0])
+            trail = _follow(problem, plan, state.means, gains, *step)
             fixed = jax.lax.stop_gradient(gains)
             outer, outer_fading = jax.vmap(base_echo)(fixed.base, state.base_echo)
-            inner, inner_fading = jax.vmap(group_echo)(bank, fixed, state.echo)
+            inner, inner_fading = jax.vmap(group_echo)(plan.leaders(plan.bank), fixed, state.echo)
             fading = jnp.column_stack([outer_fading, inner_fading])
-            kept = trail, _thin(spreads), gains.doubts, gains.leak, fading
+            kept = trail, gains.doubts, gains.leak, fading
             return Shared(trail.means, spreads, gains, state.memory, outer, inner), kept
 
-        new, (trail, spreads, doubts, leak, fading) = jax.lax.scan(one, state, (rows, turns))
+        new, (trail, doubts, leak, fading) = jax.lax.scan(one, state, (rows, turns))
         span = memory(fading[BLOCK // 4 :].mean(0).max(1))
         errors = drift(trail, span), error(_LEAK_WEIGHT * leak, span)
         done = (jnp.maximum(*errors) <= TOLERANCE) | ~strict
         new = _where(done, new._replace(memory=span), state)
-        return new, Outcome(done, valid[0], *errors), finish(trail, spreads, doubts)
+        return new, Outcome(done, valid[0], *errors), finish(trail, doubts)
 
     timing = jax.vmap(same_timing, (None, 0, None))(problem, state.gains.base, rows) | ~valid
     settled = timing.all() & (state.gains.change * state.memory <= TOLERANCE / 3).all()
@@ -157,25 +188,18 @@ def _block(
     )
 
 
-def _thin(spreads: Spreads) -> Spreads:
-    """`spreads` with the attack-free variances in place of their root."""
-    return spreads._replace(base=(spreads.base**2).sum(-1))
-
-
 def _where(condition: Array, yes: Any, no: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
-def _evidence(
-    problem: Problem, basis: Basis, trail: Trail, spreads: Spreads, doubts: Any, index: Array
-) -> Evidence:
+def _evidence(problem: Problem, plan: Plan, trail: Trail, doubts: Doubts, index: Array) -> Evidence:
     """One filter's evidence on each row; `index` counts through the groups' modes."""
-    r, count = trail.means.offsets.shape[2:]
+    count = trail.means.offsets.shape[3]
 
     def one(row: Array, group: Array, mode: Array) -> Evidence:
-        at = jnp.minimum(row, len(spreads.base) - 1)
-        doubt = jax.tree.map(lambda leaf: leaf[at, group, mode], doubts)
-        root, columns = spreads.roots[at, group, mode], jnp.asarray(basis.columns)[group]
+        at, family = jnp.minimum(row, len(doubts.dof) - 1), group // plan.kin
+        doubt = jax.tree.map(lambda leaf: leaf[at, family, mode], doubts)
+        columns = jnp.asarray(plan.basis.columns)[family]
         away = mm(columns, trail.means.offsets[row, group, :, mode])
         return Evidence(
             log_likelihood=trail.log_likelihood[row, group, mode],
@@ -183,10 +207,10 @@ def _evidence(
             dof=doubt.dof,
             innovation=trail.innovation[row, group],
             state=wrap(problem.model, problem.model.states, trail.means.anchor[row, group] + away),
-            state_variance=spreads.base[at, group] + (mm(columns, root[:r]) ** 2).sum(1),
+            state_variance=doubt.state_variance,
             direct=trail.means.direct[row, group, :, mode],
-            direct_variance=(root[r:] ** 2).sum(1),
-            direct_vague=spreads.vague[at, group, mode],
+            direct_variance=doubt.direct_variance,
+            direct_vague=doubt.direct_vague,
             past=trail.past[row, group, :, mode],
             past_variance=doubt.past_variance,
             past_vague=doubt.past_vague,
@@ -223,10 +247,11 @@ def run_shared(
         def body(carry: Any, block: Any) -> Any:
             (state, before, going), (rows, turns, valid) = carry, block
 
-            def finish(trail: Trail, spreads: Spreads, doubts: Any) -> tuple[Ballot, Chosen]:
+            def finish(trail: Trail, doubts: Doubts) -> tuple[Ballot, Chosen]:
                 scores = trail.log_likelihood.reshape(BLOCK, -1)
-                blind = jnp.broadcast_to(doubts.blind.reshape(len(doubts.blind), -1), scores.shape)
-                pick = partial(_evidence, problem, plan.basis, trail, spreads, doubts)
+                blind = doubts.blind.repeat(plan.kin, 1).reshape(len(doubts.blind), -1)
+                blind = jnp.broadcast_to(blind, scores.shape)
+                pick = partial(_evidence, problem, plan, trail, doubts)
                 return choose(before, scores, blind, valid, pick)
 
             worst = partial(jax.lax.pmax, axis_name=AXIS)
@@ -257,9 +282,9 @@ def log_likelihoods(
     index = jnp.arange(-(-steps // (inner * BLOCK)) * inner * BLOCK)
     padded = row_at(jax.tree.map(jnp.asarray, rows), jnp.minimum(index + 1, steps))
 
-    def finish(trail: Trail, spreads: Spreads, doubts: Any) -> Any:
+    def finish(trail: Trail, doubts: Doubts) -> Any:
         def one(slot: Array) -> Evidence:
-            return _evidence(problem, plan.basis, trail, spreads, doubts, jnp.full(BLOCK, slot))
+            return _evidence(problem, plan, trail, doubts, jnp.full(BLOCK, slot))
 
         return save(jax.vmap(one, out_axes=1)(plan.slot))
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from nisme_jax.backend.compiling import program
 from nisme_jax.model.linearise import measurement_covariance
 from nisme_jax.model.modes import membership, requested_modes
 from nisme_jax.model.noise import variances_of
@@ -60,7 +61,7 @@ def feedthrough(problem: Problem) -> Feedthrough:
     return Feedthrough(stacked, changed)
 
 
-@jax.jit
+@program
 def _probe(
     problem: Problem, states: Array, inputs: Array, times: Array, switches: Array
 ) -> tuple[Array, Array]:

@@ -30,6 +30,12 @@ class Format(enum.StrEnum):
     parquet = "parquet"
 
 
+class Device(enum.StrEnum):
+    cpu = "cpu"
+    gpu = "gpu"
+    tpu = "tpu"
+
+
 def _output(metavar: str, text: str) -> Any:
     return typer.Option("-o", "--output", metavar=metavar, help=text)
 
@@ -41,6 +47,9 @@ Overrides = Annotated[
     typer.Option("--set", metavar="KEY=VALUE", help="Change a config key. Repeatable."),
 ]
 Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Of the simulated noise.")]
+Where = Annotated[
+    Device | None, typer.Option("--device", help="Where to compute; by default, what JAX finds.")
+]
 Report = Annotated[bool, typer.Option(help="Write report.html.")]
 
 
@@ -68,9 +77,10 @@ def demo(
     seed: Seed = 0,
     report: Report = True,
     overrides: Overrides = None,
+    device: Where = None,
 ) -> None:
-    """Simulate an attack on the 68-bus grid, estimate it, and report."""
-    _run("demo", output, seed, report, overrides or [])
+    """Simulate an attack on the 68-bus grid, estimate it by both rules, and report."""
+    _run("demo", output, seed, report, overrides or [], device=device)
 
 
 @app.command()
@@ -126,9 +136,10 @@ def tune(
         typer.Option(metavar="FILE", help="Fit to known states and attacks. One for each trace."),
     ] = None,
     overrides: Overrides = None,
+    device: Where = None,
 ) -> None:
     """Fit the noise, and chosen parameters, to recordings."""
-    _run("tune", config, overrides or [], traces, output, truth or [])
+    _run("tune", config, overrides or [], traces, output, truth or [], device=device)
 
 
 @app.command()
@@ -170,22 +181,27 @@ def estimate(
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
     ] = None,
+    device: Where = None,
 ) -> None:
     """Find the attacks in recordings, and the true state.
 
     If it is stopped, the same command goes on from where it was.
     """
+    if device and scheduler:
+        say("Error: --device does not reach a cluster. Set JAX_PLATFORMS on its workers instead.")
+        raise typer.Exit(2)
     choices = {"format": format.value, "report": report, "truth": truth, "fresh": fresh}
-    _run("estimate", config, overrides or [], traces, output, scheduler, choices)
+    _run("estimate", config, overrides or [], traces, output, scheduler, choices, device=device)
 
 
-def _run(command: str, *arguments: Any) -> None:
+def _run(command: str, *arguments: Any, device: Device | None = None) -> None:
     """Carry out a command, and turn how it ends into an exit status."""
     again = " Run the same command to go on." if command in ("estimate", "demo") else ""
     try:
-        prepare_process()
+        cache = prepare_process(device)
         from nisme_jax.cli import commands
 
+        commands.prepare(cache, device and device.value)
         status = getattr(commands, command)(*arguments) or 0
         sys.stdout.flush()
     except InputError as error:

@@ -11,11 +11,14 @@ from contextlib import ExitStack, redirect_stdout
 from pathlib import Path
 from typing import Any
 
+from nisme_jax.backend.compiling import keep_programs
+from nisme_jax.backend.devices import use_device
 from nisme_jax.cli.console import printable, progress, say
 from nisme_jax.errors import InputError
 from nisme_jax.io.config import Config, load_config
 from nisme_jax.io.config.schema import located
 from nisme_jax.io.results.files import check_outputs, make_folder, write_whole
+from nisme_jax.io.results.provenance import model_fingerprint
 from nisme_jax.io.results.summary import to_json
 from nisme_jax.io.results.tables import in_chunks, trace_columns, truth_path, write_table
 from nisme_jax.io.traces import open_trace, read_truth
@@ -24,7 +27,20 @@ _HERE = Path(__file__).parent
 _SIMULATED = (".csv", ".tsv", ".txt", ".parquet")
 
 
+_caches: list[Path] = []
+
+
+def prepare(cache: Path | None, device: str | None) -> None:
+    """`cache` is the folder for compiled programs."""
+    _caches[:] = [cache] if cache else []
+    if device:
+        use_device(device)
+
+
 def demo(folder: Path, seed: int, report: bool, overrides: Sequence[str]) -> int:
+    from nisme_jax.cli.demo import compare
+    from nisme_jax.runs.publish import Job
+
     # A wheel carries the config beside this file; a clone has it in configs/.
     places = (_HERE / "ieee68.toml", _HERE.parents[1] / "configs" / "ieee68.toml")
     config = _load(next(filter(Path.exists, places), places[0]), overrides)
@@ -34,7 +50,7 @@ def demo(folder: Path, seed: int, report: bool, overrides: Sequence[str]) -> int
     if not copy.exists():
         write_whole(copy, config.text)
     about = "The IEEE 68-bus grid. The recording and its attacks are simulated."
-    return _estimate(config, [trace], folder, None, {"report": report, "about": about})
+    return compare(config, Job(trace=trace, folder=folder, report=report, about=about))
 
 
 def init(folder: Path) -> None:
@@ -159,19 +175,10 @@ def estimate(
     scheduler: str | None,
     choices: Mapping[str, Any],
 ) -> int:
-    return _estimate(_load(path, overrides), _expand(traces), folder, scheduler, choices)
-
-
-def _estimate(
-    config: Config,
-    traces: Sequence[Path],
-    folder: Path,
-    scheduler: str | None,
-    choices: Mapping[str, Any],
-) -> int:
     from nisme_jax.cli.estimates import estimate_batch, estimate_one
     from nisme_jax.runs.publish import Job
 
+    config, traces = _load(path, overrides), _expand(traces)
     job = Job(trace=traces[0], folder=folder, **choices)
     if len(traces) == 1:
         return estimate_one(config, job, scheduler)
@@ -180,7 +187,10 @@ def _estimate(
 
 def _load(path: Path, overrides: Sequence[str]) -> Config:
     with redirect_stdout(sys.stderr):  # A model file may print, and standard output may be JSON.
-        return load_config(path, overrides)
+        config = load_config(path, overrides)
+    for cache in _caches:
+        keep_programs(cache, model_fingerprint(config))
+    return config
 
 
 def _open(stack: ExitStack, config: Config, path: Path) -> Any:

@@ -18,10 +18,16 @@ MAX_DEVICES = 16
 MAX_CACHE_BYTES = 512 * 2**20
 
 
-def prepare_process() -> None:
-    """Use every core, and keep compiled programs. What the user has set stays as it is."""
+def prepare_process(device: str | None = None) -> Path | None:
+    """Use every core, and keep compiled programs. What the user has set stays as it is.
+
+    Returns the folder for those programs; None if there is none, or JAX has started already.
+    """
     if "jax" in sys.modules:
-        return
+        return None
+    if device == "cpu":  # so that no card is touched
+        os.environ["JAX_PLATFORMS"] = "cpu"
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if "xla_force_host_platform_device_count" not in os.environ.get("XLA_FLAGS", ""):
         os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(min(usable_cores(), MAX_DEVICES)))
@@ -36,6 +42,8 @@ def prepare_process() -> None:
     # out, takes a sixth of a short run.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR", "")
+    return Path(chosen) if chosen and "://" not in chosen else None
 
 
 def _mend_or_show(show: Callable[..., None], message: Warning | str, *rest: Any) -> None:

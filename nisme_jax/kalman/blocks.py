@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from nisme_jax.backend.compiling import program
+from nisme_jax.backend.kernels import as_kernel
 from nisme_jax.backend.linalg import mm
 from nisme_jax.kalman.gains import (
     Gains,
@@ -56,6 +57,7 @@ _Carry = tuple[Belief, tuple[Tangent, Tangent]]
 
 
 @program
+@as_kernel
 def fresh_block(
     plant: Problem,
     errors: ErrorModel,
@@ -105,17 +107,12 @@ def fresh_block(
     return *carry, *tables
 
 
-def no_tangents(plant: Problem, row: Row, signal: Array) -> tuple[Tangent, Tangent]:
+@program
+def no_tangents(plant: Problem, row: Row, signal: Array) -> tuple[Tangent, ...]:
     """Stand-ins that are NaN, for a filter that has not yet seen the model defined."""
-    state = plant.initial.mean
-    shapes = _tangent_shapes.eval_shape(plant, row, state, signal)
-    return jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), shapes)
-
-
-@jax.jit
-def _tangent_shapes(plant: Problem, row: Row, state: Array, signal: Array) -> tuple[Tangent, ...]:
-    functions = linear_output, linear_motion
-    return tuple(Tangent(function(plant, row, state, signal), state) for function in functions)
+    state, functions = plant.initial.mean, (linear_output, linear_motion)
+    like = tuple(Tangent(function(plant, row, state, signal), state) for function in functions)
+    return jax.tree.map(lambda leaf: jnp.full(leaf.shape, np.nan, float), like)
 
 
 def innovation_of(plant: Problem, errors: ErrorModel, row: Row, value: Array, mean: Array) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from nisme_jax.backend.compiling import program
 from nisme_jax.kalman.gains import linear_output
 from nisme_jax.kalman.nominal import Nominal
 from nisme_jax.kalman.smoother import Smoothed, smooth
@@ -113,7 +114,7 @@ def _has_moved(nominal: Nominal, smoothed: Smoothed, freeze: Freeze) -> bool:
     return bool(np.mean(error**2 / (_APART**2 * variance + freeze.resolution**2)) > 1)
 
 
-@jax.jit
+@program
 def _departures(
     plant: Problem, rows: Row, states: Array, variances: Array, signals: Array
 ) -> Array:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from nisme_jax.backend.compiling import program
 from nisme_jax.errors import InputError
 from nisme_jax.kalman.augment import augmented_start
 from nisme_jax.kalman.blocks import fresh_block, no_tangents
@@ -195,10 +196,10 @@ class Nominal:
             )
 
 
-_start = jax.jit(augmented_start)
+_start = program(augmented_start)
 
 
-@jax.jit
+@program
 def _padded_errors(problem: Problem) -> ErrorModel:
     disturbance, offset, rate, white = errors_of(problem)
     extra = (0, -len(rate) % _ERROR_STATES_AT_ONCE)

@@ -19,6 +19,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nisme_jax.backend.compiling import program
+from nisme_jax.backend.kernels import as_kernel
 from nisme_jax.backend.linalg import diagonal, gram, mm, tmm
 from nisme_jax.backend.roots import low_rank_root
 from nisme_jax.kalman.chain import Block
@@ -161,6 +162,7 @@ def _held_covariance(gains: Gains, N: np.ndarray, rows: int) -> tuple[np.ndarray
 
 
 @program
+@as_kernel
 def _fresh_adjoint(gains: Gains, white: Array, r: Array) -> tuple[Array, Array, Array]:
     def step(r: Array, given: tuple[Gains, Array]) -> tuple[Array, tuple[Array, Array]]:
         row, white = given
@@ -174,6 +176,7 @@ def _fresh_adjoint(gains: Gains, white: Array, r: Array) -> tuple[Array, Array, 
 
 
 @program
+@as_kernel
 def _fresh_covariance(gains: Gains, N: Array) -> tuple[Array, Array, Array]:
     def step(N: Array, row: Gains) -> tuple[Array, tuple[Array, Array]]:
         information = (row.H**2).sum(0) + (mm(N, row.G) * row.G).sum(0)

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from nisme_jax.backend.compiling import program
+from nisme_jax.backend.kernels import as_kernel
 from nisme_jax.backend.linalg import gram, mm, tmm
 
 _WRITTEN_OUT = 12
@@ -101,6 +102,7 @@ class _Step(NamedTuple):
 
 
 @program
+@as_kernel
 def filter_lanes(
     state: Forward, rows: Rows, table: Float[Array, "rows fields slots lanes"]
 ) -> Forward:
@@ -110,6 +112,7 @@ def filter_lanes(
 
 
 @program
+@as_kernel
 def filter_history(state: Forward, rows: Rows, table: Array) -> tuple[Forward, Forward]:
     """The same, and the prediction for each row."""
     steps = jax.vmap(_step_of)(rows, table)
@@ -117,6 +120,7 @@ def filter_history(state: Forward, rows: Rows, table: Array) -> tuple[Forward, F
 
 
 @program
+@as_kernel
 def information_history(state: Backward, rows: Rows, table: Array) -> tuple[Backward, Backward]:
     """The backward information filter for one lane (Fraser and Potter, 1969), on each row."""
 

@@ -103,12 +103,12 @@ def improved(
 ) -> tuple[Plan, dict[Segment, Verdict]]:
     """Fit, join, drop and exchange the `waiting` segments, and any that this disturbs.
 
-    It stops at a plan that is `hopeless`, or once the stretch is spent. Returns the plan, and the
+    It stops at a plan that is `hopeless`. Returns the plan, and the
     verdict on each event that was looked at, under its first segment.
     """
     waiting, verdicts = set(waiting), {}
     for move in range(2 * _MOST_MOVES):
-        if not (waiting := waiting & plan) or hopeless(plan) or (move and stretch.is_spent):
+        if not (waiting := waiting & plan) or hopeless(plan):
             break
         before, event = plan, event_of(plan, in_order(waiting)[0])
         for segment in event:

@@ -14,7 +14,7 @@ from nisme_jax.persistent.fitting import shapes
 from nisme_jax.persistent.local import extended, improved, planted
 from nisme_jax.persistent.passes import Passes, Span, spans_of
 from nisme_jax.persistent.seeds import Seed
-from nisme_jax.persistent.stretch import Cramped, Scope, Stretch
+from nisme_jax.persistent.stretch import Cramped, Scope, Spent, Stretch
 from nisme_jax.persistent.suspects import suspects_of
 
 REACH, _WIDEST_REACH = 512, 8192
@@ -25,7 +25,7 @@ _NEIGHBOURING = 256
 """Events this near on the same source are decided together."""
 _PEAK = 2.0
 """A signal is taken to stay under this many times the size at which it was seen."""
-_DECISIVE = 0.9999
+_DECISIVE, _SHARPENINGS = 0.9999, 3
 
 
 class Outcome(NamedTuple):
@@ -97,6 +97,8 @@ class Looks:
                 return self._improve(self._stretch(scope), old, near, seed, spans)
             except Cramped:
                 reach *= 4
+            except Spent:  # what is left is reported as an anomaly
+                return Outcome(spent=True)
 
     def probe(self, seed: Seed, inflation: float) -> tuple[Segment, float]:
         """The steady signal that suits `seed`, and the log odds for it. The plan stays as it is."""
@@ -123,12 +125,16 @@ class Looks:
     def _improve(
         self, stretch: Stretch, old: Plan, near: set[Segment], seed: Seed | None, spans: set[Span]
     ) -> Outcome:
-        new = planted(stretch, old, seed) if seed else old
-        if seed and new == old:
-            return Outcome()
-        new, verdicts = improved(stretch, new, near | (new - old), self.hopeless)
-        if stretch.is_spent:  # what is left is reported as an anomaly
-            return Outcome(spent=True)
+        with stretch.within_its_share():
+            new = planted(stretch, old, seed) if seed else old
+            if seed and new == old:
+                return Outcome()
+            new, verdicts = improved(stretch, new, near | (new - old), self.hopeless)
+        for _ in range(_SHARPENINGS):
+            if not stretch.sharpen(new):
+                break
+            with stretch.within_its_share():
+                new, verdicts = improved(stretch, new, new & near | (new - old), self.hopeless)
         finer = max(self.passes.inflation(span, self.margin, most=np.inf) for span in spans)
         if (sharp := stretch.at_most(finer)) is not stretch:
             new, verdicts = extended(sharp, new, verdicts)
@@ -151,7 +157,7 @@ class Looks:
         room = self.passes.room(span)
         rows = range(max(first, room.start), min(stop, room.stop))
         inflation = max(self.passes.inflation(one, self.margin) for one in {span, *spans_of(old)})
-        return Scope(suspects, rows, self.found.plan - old, inflation)
+        return Scope(suspects, rows, self.found.plan - old, inflation, movable=old)
 
     def _stretch(self, scope: Scope) -> Stretch:
         """A stretch corrects the filter for its suspects alone, so it must know of the others."""

@@ -14,12 +14,15 @@ from nisme_jax.kalman.nominal import Nominal
 from nisme_jax.persistent import settings
 from nisme_jax.persistent.attacks import Plan, Segment
 from nisme_jax.persistent.bank import Bank, Placed, placed
+from nisme_jax.persistent.cells import borders_of, even_borders
 from nisme_jax.persistent.coarse import CoarseBank, lifted
 from nisme_jax.persistent.lanes import Rows
 from nisme_jax.persistent.reduction import reduce
 from nisme_jax.persistent.watch import Watch
 
 _SAMPLED_ROWS = 64
+_LONG, _SHARP = 1400, 4
+"""More rows than this get cells of several lengths. An edge is exact amid 4 short cells a side."""
 _MOST_WORK, _MOST_SLOW_WORK = 3e9, 1e9
 """Hypotheses × rows × outputs × rank²; and with a slow suspect, where a long look has mostly lost
 its way. Set on the 68-bus grid with PMUs at a third of its buses."""
@@ -27,6 +30,10 @@ its way. Set on the 68-bus grid with PMUs at a third of its buses."""
 
 class Cramped(Exception):
     """An edge may lie beyond the stretch, so the search must start again on a wider one."""
+
+
+class Spent(Exception):
+    """A large plant's stretch has had its share of the search."""
 
 
 class Scope(NamedTuple):
@@ -40,10 +47,11 @@ class Scope(NamedTuple):
         complete: whatever else is wrong on `rows` has its source among `suspects`. If not, the
             nearest suspect would be blamed for it, so only a seed may add a source.
         amplitude: in σ, a bound on the signals, if one is known.
-        cell: the rows to take as one.
+        cell: the fewest rows to take as one.
         partial: `rows` stop short of where the signal may, so nothing is final.
         pairs: two sources may take the place of one. Where the linearisation is in doubt, the
             second would only follow its error.
+        movable: the segments that it may change.
     """
 
     suspects: list[int]
@@ -56,6 +64,7 @@ class Scope(NamedTuple):
     cell: int = 1
     partial: bool = False
     pairs: bool = True
+    movable: Plan = Plan()
 
 
 class Signals(NamedTuple):
@@ -106,10 +115,22 @@ class Stretch:
         white = white + (H @ self._put_back[:, :, None])[:, :, 0]
         drift = -(G @ self._put_back[:, :, None])[:, :, 0]
         span = np.diff(trace.time, append=trace.time[-1]) / watch.period
-        self._system = Rows(F, G, C, H, white, drift, command, span)
-        if self.cell > 1:
-            self._system = lifted(self._system, self.cell)
-        self._inflate(inflation)
+        self._rows = Rows(F, G, C, H, white, drift, command, span)
+        self._most_plans, self._inflation = math.inf, inflation
+        self._sharp = _changes(self.fixed) | _changes(scope.movable)
+        self._cut()
+
+    def sharpen(self, plan: Plan) -> bool:
+        """Cut short cells around the edges of `plan`. Returns False if they have those already."""
+        edges = np.array(list(_changes(plan)), int) - self.rows.start
+        near = (
+            (edges[:, None] + self.cell * np.arange(-_SHARP, _SHARP + 1)) // self.cell * self.cell
+        )
+        if np.isin(near.clip(0, len(self.rows)), self._borders).all():
+            return False
+        self._sharp = self._sharp | _changes(plan)
+        self._cut()
+        return True
 
     def at_most(self, inflation: float) -> "Stretch":
         """The same stretch, with no more than that inflation."""
@@ -122,18 +143,22 @@ class Stretch:
     def scores(self, plans: Sequence[Plan]) -> np.ndarray:
         """Log posterior probabilities, up to a constant; −∞ for a plan that cannot be run."""
         new = {plan: self._placed(plan) for plan in plans if plan not in self._scores}
+        if len(self._scores) + len(new) > self._most_plans:
+            raise Spent
         runnable = {plan: slots for plan, slots in new.items() if slots is not None}
         found = dict(zip(runnable, self.bank.log_likelihoods(list(runnable.values())), strict=True))
         for plan in new:
             self._scores[plan] = found.get(plan, -np.inf) - self._cost(plan)
         return np.array([self._scores[plan] for plan in plans])
 
-    @property
-    def is_spent(self) -> bool:
-        """Whether a large plant's stretch has had its share of the search."""
+    @contextmanager
+    def within_its_share(self) -> Iterator[None]:
+        """Meanwhile, in a large plant, scoring too many plans raises `Spent`."""
         rows, outputs, rank = self._system.C.shape
         most = _MOST_SLOW_WORK if self.watch.memory[self.suspects].any() else _MOST_WORK
-        return self.watch.is_wide and len(self._scores) * rows * outputs * rank**2 > most
+        self._most_plans = most / (rows * outputs * rank**2) if self.watch.is_wide else math.inf
+        yield
+        self._most_plans = math.inf
 
     def score(self, plan: Plan) -> float:
         return float(self.scores([plan])[0])
@@ -196,11 +221,24 @@ class Stretch:
             bias_variance=np.concatenate(variance).clip(0),
         )
 
+    def _cut(self) -> None:
+        """A long stretch gets long cells where nothing changes, in the data or in the plan."""
+        self._borders, self._system = even_borders(len(self.rows), self.cell), self._rows
+        if len(self._borders) > _LONG:
+            sigmas = self.watch.null.sigma[self.suspects] / self.watch.unit[self.suspects]
+            shown = np.hstack([self._rows.white, self._put_back[:, : len(sigmas)] / sigmas])
+            edges = (row - self.rows.start for row in self._sharp)
+            self._borders = borders_of(shown, edges, self.cell)
+        if len(self._borders) <= len(self.rows):
+            self._system = lifted(self._rows, self._borders)
+        self._inflate(self._inflation)
+
     def _inflate(self, inflation: float) -> None:
         system, root = self._system, np.sqrt(inflation)
         system = system._replace(C=system.C / root, H=system.H / root, white=system.white / root)
         given, self._inflation = (system, self.suspects, self.rows), inflation
-        self.bank = CoarseBank(*given, self.cell) if self.cell > 1 else Bank(*given)
+        is_fine = len(self._borders) > len(self.rows)
+        self.bank = Bank(*given) if is_fine else CoarseBank(*given, self._borders)
         self._scores: dict[Plan, float] = {}
         self._amplitudes: dict[tuple[int, int, int, str], float] = {}
         self.fitted_edges: dict[tuple[Plan, tuple], int] = {}

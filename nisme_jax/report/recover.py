@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from nisme_jax.backend.compiling import program
 from nisme_jax.model.channels import wire
 from nisme_jax.model.plant import Model
 from nisme_jax.model.precision import arithmetic
@@ -46,7 +47,7 @@ def wrapped(model: Model, names: Sequence[str], values: np.ndarray) -> np.ndarra
     return values - angles * (2 * np.pi * np.round(values / (2 * np.pi))) if any(angles) else values
 
 
-@jax.jit
+@program
 def _observe_rows(problem: Problem, *columns: Array) -> Array:
     def one(time: Array, inputs: Array, state: Array, attack: Array, switches: Array) -> Array:
         row = Row(start=None, time=time, dt=None, held_inputs=None, inputs=inputs, outputs=None)

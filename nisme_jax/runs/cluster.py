@@ -72,6 +72,7 @@ def _absolute(job: Job) -> Job:
 
 def _work(path: Path, overrides: Sequence[str], settings: str, job: Job) -> Outcome:
     """On a worker. Loading the config again gives the same functions, so it compiles only once."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers may share a card
     try:
         with _loading:
             config = load_config(path, overrides)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from nisme_jax.backend.compiling import program
+from nisme_jax.backend.kernels import as_kernel
 from nisme_jax.model.mismatch import ErrorModel, ErrorState, Mismatch
 from nisme_jax.model.plant import unchecked
 from nisme_jax.model.problem import Problem, errors_of
@@ -266,6 +267,7 @@ def _apply(vjp: Callable[..., Any], by_table: Table) -> Values:
 
 
 @program
+@as_kernel
 def _forward(values: Values, problem: Problem, table: Table, schedule: Schedule) -> Filtered:
     return forward(table, _errors(values, problem), schedule, problem.initial.covariance)
 
@@ -277,6 +279,7 @@ def _forward_only(values: Values, problem: Problem, table: Table, schedule: Sche
 
 
 @program
+@as_kernel
 def _backward(
     values: Values, problem: Problem, table: Table, schedule: Schedule, filtered: Filtered
 ) -> tuple[Table, Values, Smoothed]:

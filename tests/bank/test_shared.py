@@ -111,3 +111,14 @@ def test_the_basis_widens_when_the_bias_leaves_it(paths, monkeypatch):
     problem = chain(coupling=0.01)
     assert_auto_is_exact(problem, simulate(problem, SCENARIO)[0])
     assert paths[-1][1] > paths[0][1] and not paths[-1][0]
+
+
+def test_groups_that_share_their_gains_part_when_a_switch_begins_to_matter(paths, monkeypatch):
+    def damped(x, u, switches, t, params):
+        return dynamics(x, u, switches, t, params) - 0.3 * switches[0] * (t > 200) * x
+
+    kin, apart = [], driver.BankRun._apart
+    monkeypatch.setattr(driver.BankRun, "_apart", lambda *a: kin.append(a[1].plan.kin) or apart(*a))
+    problem = replace(chain(), model=replace(chain().model, dynamics=damped))
+    assert_auto_is_exact(problem, simulate(problem, replace(SCENARIO, missing=0.02))[0])
+    assert kin == [2] and not any(led for led, _ in paths)

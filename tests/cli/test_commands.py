@@ -39,6 +39,12 @@ def test_demo(nisme):
     assert "Pelec_53" in ran.out
     np.testing.assert_allclose(pl.read_csv("nisme-demo/events.csv")["size"], [0.01] * 3, rtol=0.02)
     assert "simulated" in Path("nisme-demo/report.html").read_text(encoding="utf-8")
+    assert Path("nisme-demo/persistent/summary.json").exists() and "rows named rightly" in ran.out
+
+
+def test_a_device_that_is_absent(nisme):
+    nisme("estimate plant.toml run.csv -o out --device cpu")
+    assert "--device tpu" in nisme("tune plant.toml run.csv -o t.toml --device tpu", status=2).err
 
 
 def test_simulate_is_seeded_and_needs_no_schedule(nisme):

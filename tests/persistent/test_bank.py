@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from nisme_jax.persistent.attacks import OFFSET, Segment, Spread
 from nisme_jax.persistent.bank import BLOCK, LANES, SLOTS, Bank, Placed, placed
+from nisme_jax.persistent.cells import borders_of
 from nisme_jax.persistent.coarse import CoarseBank, lifted
 from nisme_jax.persistent.lanes import Rows
 
@@ -181,10 +182,12 @@ def test_the_posterior_is_the_dense_one(plan):
 
 
 def test_cells_of_rows_give_the_likelihood_of_the_cells_sums():
-    """With a shared edge between two borders, and a last cell that is not full."""
-    cell, sensing = 16, responses()[1].reshape(COUNT, 2, -1)
-    coarse = CoarseBank(lifted(system(), cell), SUSPECTS, ROWS, cell)
-    sums = (np.arange(COUNT) // cell == np.arange(-(-COUNT // cell))[:, None]) / cell**0.5
+    """With a shared edge between two borders, and cells of several lengths."""
+    borders = np.array([0, 1, 2, 4, 32, 33, 96, 112, 128, 256, 273, COUNT])
+    sensing = responses()[1].reshape(COUNT, 2, -1)
+    coarse = CoarseBank(lifted(system(), borders), SUSPECTS, ROWS, borders)
+    sums = (borders[:-1, None] <= np.arange(COUNT)) & (np.arange(COUNT) < borders[1:, None])
+    sums = sums / np.diff(borders)[:, None] ** 0.5
     shown = np.einsum("ck,kms->cms", sums, sensing).reshape(2 * len(sums), -1)
 
     def dense(segments):
@@ -198,10 +201,19 @@ def test_cells_of_rows_give_the_likelihood_of_the_cells_sums():
 
     found = coarse.log_likelihoods([placed(plan(165)), []])
     assert_allclose(found[0] - found[1], dense(plan(162)) - dense([]))
-    before, after = ([Placed(segment(7, 82, stop, "offset"), 0, 82)] for stop in (211, 130))
-    profile = coarse.spliced(before, after, range(130, 211))[::cell]
-    wanted = [dense([segment(7, 82, stop, "offset")]) for stop in range(130, 211, cell)]
+    before, after = ([Placed(segment(7, 82, stop, "offset"), 0, 82)] for stop in (179, 146))
+    profile = coarse.spliced(before, after, range(146, 179))[::16]
+    wanted = [dense([segment(7, 82, stop, "offset")]) for stop in range(146, 179, 16)]
     assert_allclose(profile - found[1], np.array(wanted) - dense([]))
     levels = coarse.posterior(placed(plan(165)), ROWS).mean[:, RANK]
     assert_allclose(levels[165 - ROWS.start :], 1)
     assert_allclose(levels[82 - ROWS.start : 165 - ROWS.start], levels[100])
+
+
+def test_cells_are_short_at_a_jump_in_added_noise_and_at_a_known_edge_and_long_elsewhere():
+    white = np.random.default_rng(0).normal(size=(8001, 3))
+    white[3001:, 0] += 9
+    white[6000:6500, 1] *= 2
+    borders = set(borders_of(white, [1000], 1).tolist())
+    assert {0, 3001, 8001, *range(990, 1010), *range(6000, 6500)} <= borders
+    assert len(borders) < 1400 and not (borders_of(white, [], 4)[:-1] % 4).any()

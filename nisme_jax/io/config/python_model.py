@@ -79,6 +79,11 @@ def python_model(path: Path, controlled: bool, **described: Any) -> PythonModel:
     return PythonModel(model, functions.get("controller"), tuple(sources))
 
 
+def program_digest(path: Path) -> str:
+    """Of the model that was last loaded from `path`; empty if none was."""
+    return _known[path][0] if path in _known else ""
+
+
 def _load(path: Path) -> _Loaded:
     with located(path):
         text = read_text(path)

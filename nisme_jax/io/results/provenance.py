@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from nisme_jax.io.config import Config
+from nisme_jax.io.config.python_model import program_digest
 
 VERSION = 1
 NAME = "provenance.json"
@@ -19,6 +20,12 @@ def config_fingerprint(config: Config) -> str:
     """Changes with any setting, the model's files and the program; comments do not count."""
     facts = [version("nisme-jax"), config.document, list(digests(config.files).values())]
     return fingerprint(facts)
+
+
+def model_fingerprint(config: Config) -> str:
+    """Changes with the model's functions, and with any data that they have read."""
+    files = list(digests(config.files).values())
+    return fingerprint([config.document["model"], files, list(map(program_digest, config.files))])
 
 
 def fingerprint(facts: Any) -> str:
