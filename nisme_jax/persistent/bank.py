@@ -58,13 +58,14 @@ class Bank:
         self.rows, self.rank = rows, system.F.shape[1]
         self._column = {source: column for column, source in enumerate(suspects)}
         self._command = np.asarray(system.command)
+        self._middle = np.asarray(system.within.middle if system.within else 0 * system.span)
         # Empty rows come last, and one first, on which the slots draw their first states.
         self._origin, self._count = rows.start - 1, (len(rows) + 1) // BLOCK + 1
         padding = (1, self._count * BLOCK - len(rows) - 1)
-        tables = [np.pad(table, (padding, *[(0, 0)] * (table.ndim - 1))) for table in system]
-        blocks = [np.split(table, self._count) for table in tables]
-        self._blocks = jax.device_put([Rows(*block) for block in zip(*blocks, strict=True)])
-        quiet = Rows(*tables)
+        quiet = jax.tree.map(lambda t: np.pad(t, (padding, *[(0, 0)] * (t.ndim - 1))), system)
+        tables, layout = jax.tree.flatten(quiet)
+        blocks = zip(*(np.split(table, self._count) for table in tables), strict=True)
+        self._blocks = jax.device_put([jax.tree.unflatten(layout, block) for block in blocks])
         moved = np.flatnonzero(quiet.drift.any(1))
         self._first_moved = self._origin + (moved[0] if len(moved) else len(rows))
         q = self.rank + 2 * SLOTS[0]
@@ -99,7 +100,10 @@ class Bank:
             column, loading = self._column[segment.source], _loading(segment, 0)
             command = self._command[at[on] - self.rows.start, column]
             reading[on, r + column, r + slot] = 1
-            reading[on, r + column, r + slots + slot] = loading.white + loading.gain * command
+            rise = loading.slope * self._middle[at[on] - self.rows.start]
+            reading[on, r + column, r + slots + slot] = (
+                loading.white + loading.gain * command + rise
+            )
         return Posterior(_times(reading, mean), reading @ covariance @ reading.mT)
 
     def _filter(self, group: Sequence[Sequence[Placed]]) -> np.ndarray:
@@ -207,7 +211,10 @@ def _slots_in(group: Sequence[Sequence[Placed]]) -> int:
 
 
 def _loading(segment: Segment, column: int) -> Loading:
-    return Loading(column, 1.0, float(segment.spread.white > 0), float(segment.spread.gain > 0))
+    spread = segment.spread
+    return Loading(
+        column, 1.0, *(float(sd > 0) for sd in (spread.white, spread.gain, spread.slope))
+    )
 
 
 def _drawn(segment: Segment) -> Transition:

@@ -1,6 +1,6 @@
 """The suspects' bank on cells of several rows.
 
-The signals are taken to be constant within a cell, and ν is summed over it (lifting). With Φ, Γ and
+The signals run straight within a cell, and ν is summed over it (lifting). With Φ, Γ and
 δ carrying ζ, the signals and the drift from the cell's first row to its row k:
 
     ν' = Σ (ν[k] − C[k] δ[k]) / √n       C' = Σ C[k] Φ[k] / √n       H' = Σ (C[k] Γ[k] + H[k]) / √n
@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Int
 
 from nisme_jax.persistent.bank import Bank, Placed, Posterior
-from nisme_jax.persistent.lanes import Rows
+from nisme_jax.persistent.lanes import Rows, Within
 
 
 class CoarseBank:
@@ -72,11 +72,12 @@ class CoarseBank:
 
 def lifted(system: Rows, borders: Int[np.ndarray, "cells+1"]) -> Rows:
     """`system` with a row for each cell. Its rows are joined in pairs, over and over."""
-    F, G, C, H, white, drift, command, span = map(np.asarray, system)
+    F, G, C, H, white, drift, command, span = map(np.asarray, system[:-1])
     r, firsts, lengths = F.shape[1], borders[:-1], np.diff(borders)
     samples = np.add.reduceat(1 * (C.any(2) | H.any(2) | (white != 0)), firsts)
-    carried = np.concatenate([F, G, drift[:, :, None]], 2)  # [Φ Γ δ]
-    shown = np.concatenate([C, H, -white[:, :, None]], 2)
+    rise = (elapsed := np.cumsum(span) - span) - elapsed[firsts].repeat(lengths)
+    carried = np.concatenate([F, G, G * rise[:, None, None], drift[:, :, None]], 2)  # [Φ Γ δ]
+    shown = np.concatenate([C, H, H * rise[:, None, None], -white[:, :, None]], 2)
     counts = lengths
     while counts.max() > 1:
         place = np.arange(len(carried)) - (np.cumsum(counts) - counts).repeat(counts)
@@ -89,13 +90,16 @@ def lifted(system: Rows, borders: Int[np.ndarray, "cells+1"]) -> Rows:
         shown[later - 1] += seen
         carried, shown, counts = carried[place % 2 == 0], shown[place % 2 == 0], (counts + 1) // 2
     shown /= np.sqrt(samples.clip(1))[:, :, None]
+    (G, G_rising), (H, H_rising) = (np.split(t[:, :, r:-1], 2, 2) for t in (carried, shown))
+    span, middle = np.add.reduceat(span, firsts), np.add.reduceat(rise, firsts) / lengths
     return Rows(
         F=carried[:, :, :r],
-        G=carried[:, :, r:-1],
+        G=G,
         C=shown[:, :, :r],
-        H=shown[:, :, r:-1],
+        H=H,
         white=-shown[:, :, -1],
         drift=carried[:, :, -1],
         command=np.add.reduceat(command, firsts) / lengths[:, None],
-        span=np.add.reduceat(span, firsts),
+        span=span,
+        within=Within(G_rising, H_rising, middle, span + np.diff(middle, append=0)),
     )

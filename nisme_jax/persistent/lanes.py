@@ -23,6 +23,21 @@ Table = Array | np.ndarray
 """These pass between the compiled filters and the host."""
 
 
+class Within(NamedTuple):
+    """For rows that each stand for a cell of several.
+
+    Attributes:
+        G, H: as in `Rows`, for a signal that rises by 1 a row from 0 at the cell's first.
+        middle: the mean of that signal.
+        span: the time from the cell's middle to the next one's, over which a walk spreads.
+    """
+
+    G: Float[Table, "rows r suspects"]
+    H: Float[Table, "rows m suspects"]
+    middle: Float[Table, "rows"]
+    span: Float[Table, "rows"]
+
+
 class Rows(NamedTuple):
     """The bias system on consecutive rows, for the suspects' signals in σ.
 
@@ -41,15 +56,20 @@ class Rows(NamedTuple):
     drift: Float[Table, "rows r"]
     command: Float[Table, "rows suspects"]
     span: Float[Table, "rows"]
+    within: Within | None = None
 
 
 class Loading(NamedTuple):
-    """How a slot acts on a row: d = on · a + (white + gain · command) · b, on suspect `column`."""
+    """How a slot acts on a row: d = on · a + (white + gain · command) · b, on suspect `column`.
+
+    `slope` is 1 if d also rises by b on each row within a cell.
+    """
 
     column: float
     on: float
     white: float
     gain: float
+    slope: float
 
 
 class Transition(NamedTuple):
@@ -144,7 +164,7 @@ def information_history(state: Backward, rows: Rows, table: Array) -> tuple[Back
 
 
 def _step_of(row: Rows, table: Float[Array, "fields slots lanes"]) -> _Step:
-    F, G, C, H, white, drift, commands, span = map(jnp.asarray, row)
+    F, G, C, H, white, drift, commands, span = map(jnp.asarray, row[:-1])
     loading, transition = Loading(*table[LOADING]), Transition(*table[TRANSITION])
     columns = jnp.concatenate([loading.column] * 2).astype(jnp.int32)
     take = partial(jnp.take, indices=columns, axis=-1, mode="clip")
@@ -153,14 +173,19 @@ def _step_of(row: Rows, table: Float[Array, "fields slots lanes"]) -> _Step:
     keep = jnp.concatenate([transition.keep_a, transition.keep_b])
     variances = jnp.concatenate([transition.variance_a, transition.variance_b])
     r, lanes = len(F), table.shape[-1]
+    push, shown, spreading = take(G) * loads, take(H) * loads, span
+    if row.within is not None:
+        rising = jnp.concatenate([0 * loading.slope, loading.slope])
+        push, shown = push + take(row.within.G) * rising, shown + take(row.within.H) * rising
+        spreading = jnp.asarray(row.within.span)
     return _Step(
         F=F,
-        push=take(G) * loads,
+        push=push,
         keep=keep,
         trend=transition.trend * span,
         shift=jnp.concatenate([_each(drift, lanes), transition.mean, 0 * transition.mean]),
-        noise=jnp.pad(variances * jnp.where(keep > 0, span, 1), ((r, 0), (0, 0))),
-        sensing=jnp.concatenate([_each(C, lanes), take(H) * loads], 1),
+        noise=jnp.pad(variances * jnp.where(keep > 0, spreading, 1), ((r, 0), (0, 0))),
+        sensing=jnp.concatenate([_each(C, lanes), shown], 1),
         white=white,
         used=((C.any(1) | H.any(1) | (white != 0)) * np.arange(1, len(C) + 1)).max(),
     )

@@ -178,7 +178,7 @@ def result_of(run, events=(), anomalies=None):
     for name, first, last, p in events:
         active[first : last + 1, names.index(name)] = True
         summary.events += [
-            SimpleNamespace(name=name, first_row=first, last_row=last, probability=p)
+            SimpleNamespace(name=name, first_row=first, last_row=last, probability=p, kind="other")
         ]
     if anomalies is not None:
         summary.anomalies = anomalies

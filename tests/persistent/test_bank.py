@@ -201,6 +201,8 @@ def test_cells_of_rows_give_the_likelihood_of_the_cells_sums():
 
     found = coarse.log_likelihoods([placed(plan(165)), []])
     assert_allclose(found[0] - found[1], dense(plan(162)) - dense([]))
+    ramp = [segment(7, 82, 323, "slope")]
+    assert_allclose(coarse.log_likelihoods([placed(ramp)]) - found[1], dense(ramp) - dense([]))
     before, after = ([Placed(segment(7, 82, stop, "offset"), 0, 82)] for stop in (179, 146))
     profile = coarse.spliced(before, after, range(146, 179))[::16]
     wanted = [dense([segment(7, 82, stop, "offset")]) for stop in range(146, 179, 16)]
