@@ -27,7 +27,7 @@ class Agenda:
 
     Attributes:
         seeds, doubtful: still to be looked into in this round.
-        paired: edges have been paired anew since a seed last led to anything.
+        paired: edges have been paired anew since a source last got a new event.
     """
 
     rounds: int = 0
@@ -93,7 +93,9 @@ class Search:
         """If a second look only withdraws events, their seeds would lead in a circle."""
         agenda, before = self.agenda, spans_of(self.found.plan)
         agenda.confirmed += [span, *self.looks.into(span, None, last=True).final]
-        if (after := spans_of(self.found.plan)) < before:
+        after = spans_of(self.found.plan)
+        agenda.paired &= {s.source for s in after - before} <= {s.source for s in before - after}
+        if after < before:
             agenda.refused += [
                 seed
                 for seed in agenda.followed
