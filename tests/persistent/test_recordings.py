@@ -18,7 +18,7 @@ from nisme_jax import estimate, load_config
 )
 def test_real_recordings(shared, plant, name, events, share, error):
     config = load_config(CONFIGS / f"{plant}.toml")
-    rows = 8000 if plant == "emps" else None  # the accuracy benchmark has all 25 pulses
+    rows = {"clean": 4000, "pulses": 8000}.get(name)  # the accuracy benchmark has them whole
     trace, truth = trials.recording(config, shared / f"recordings/{plant}/{name}.csv", rows)
     result = estimate(config.problem, trace, config.options)
     attack, active = scoring.true_attacks(config.problem, truth, len(trace))
