@@ -79,7 +79,8 @@ def _kind(leaf: Any) -> Any:
 
 @lru_cache(_KEPT)
 def _executable(function: Callable[..., Any], signature: _Signature) -> stored.Executable:
-    paths = [store.path(function.__name__, (function.__module__, signature)) for store in _stores]
+    given = function.__name__, (function.__module__, signature)
+    paths = [path for store in _stores if (path := store.path(*given))]
     if found := next(map(stored.read, paths), None):
         return found
     results = []

@@ -24,6 +24,7 @@ from jax.tree_util import PyTreeDef
 from nisme_jax.backend.devices import local_devices
 
 _SUM_BYTES = 32
+_CLOSURE = re.compile(r"<locals>|<lambda>|[Pp]artial|VJP")
 
 
 class Executable(NamedTuple):
@@ -40,8 +41,11 @@ class Store(NamedTuple):
     folder: Path
     scope: str
 
-    def path(self, name: str, signature: object) -> Path:
-        facts = re.sub(r" at 0x\w+", "", repr([_machine(), self.scope, signature]))
+    def path(self, name: str, signature: object) -> Path | None:
+        """None if an argument is a closure, whose values neither its name nor the scope shows."""
+        if _CLOSURE.search(described := repr(signature)):
+            return None
+        facts = re.sub(r" at 0x\w+", "", repr([_machine(), self.scope, described]))
         return self.folder / f"{name}-{hashlib.sha256(facts.encode()).hexdigest()}-cache"
 
 

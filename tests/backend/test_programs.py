@@ -11,6 +11,7 @@ import pytest
 
 from nisme_jax.backend.compiling import program
 from nisme_jax.backend.kernels import KERNEL_MARK, as_kernel
+from nisme_jax.backend.stored import Store
 
 SCRIPT = """
 import sys, pathlib, numpy as np, jax.numpy as jnp
@@ -36,6 +37,13 @@ def test_a_warm_run_traces_nothing_unless_its_scope_changed_or_its_entry_is_dama
     (entry,) = tmp_path.glob("root-*")
     entry.write_bytes(entry.read_bytes()[:-9])
     assert run("a") == run("b") == ["traced", "2.0"] and run("a") == ["2.0"]
+
+
+def test_a_program_that_takes_a_closure_is_not_kept(tmp_path):
+    """A grid's controller holds its angles, and a pullback its whole program."""
+    closures = jax.tree_util.Partial(lambda x: x), jax.vjp(jnp.sin, 1.0)[1]
+    paths = [Store(tmp_path, "a").path("f", jax.tree.structure(one)) for one in (*closures, [1.0])]
+    assert paths[:2] == [None, None] and paths[2]
 
 
 def powers(matrix, unused, counts):
