@@ -80,9 +80,8 @@ def _start(problem: Problem, plan: Plan, row: Row) -> Shared:
 
 def unsettled(problem: Problem, plan: Plan, means: Means, spreads: Spreads, row: Row) -> Shared:
     """Filters whose next block computes new gains."""
-    shapes = _refresh.eval_shape(problem, plan._replace(slot=None, tied=None), means, spreads, row)[
-        1
-    ]
+    plan = plan._replace(slot=None, tied=None)
+    shapes = _refresh.eval_shape(problem, plan, means, spreads, row)[1]
     gains = jax.tree.map(lambda s: jnp.ones(s.shape, s.dtype), shapes)
     n, (families, modes, size, _) = means.anchor.shape[1], spreads.roots.shape
     echoes = (

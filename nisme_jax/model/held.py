@@ -2,6 +2,8 @@
 
 import numpy as np
 
+OPENING_ROWS = 5000
+"""The reader's hints and the default rule judge a logger's habits on this many first rows."""
 _FEWEST_RUNS, _REGULAR = 12, 0.7
 """Held: 70% of 12 or more runs are within half of the usual length, which is 2 or more."""
 _COARSE = 1.5

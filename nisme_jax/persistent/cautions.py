@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from nisme_jax.errors import InputError
-from nisme_jax.model.held import each_once, looks_held
+from nisme_jax.model.held import OPENING_ROWS, each_once, looks_held
 from nisme_jax.model.names import listing
 from nisme_jax.model.noise import variances_of
 from nisme_jax.model.problem import Problem, target_names
@@ -20,7 +20,7 @@ _FEW_UNDEFINED = 0.02
 """The model's last linearisation may stand in for it on this share of the rows."""
 _NOTABLE = 2.0
 """A fitted variance is named if it is off by this factor."""
-_NAMED, _SAMPLED_ROWS = 6, 5000
+_NAMED = 6
 _RANGE = (
     "Keep roots, logarithms and divisions in range, as in jnp.sqrt(jnp.maximum(x, 1e-9)), and "
     "check initial.mean."
@@ -32,7 +32,7 @@ def without_held(problem: Problem, recording: Recording) -> tuple[Recording, lis
 
     A tuned or learnt model has been fitted to the repeats, and so keeps them.
     """
-    opening = recording.window(0, _SAMPLED_ROWS).outputs.T
+    opening = recording.window(0, OPENING_ROWS).outputs.T
     if problem.mismatch or not (held := [i for i, one in enumerate(opening) if looks_held(one)]):
         return recording, []
     trace = recording.window(0, len(recording))

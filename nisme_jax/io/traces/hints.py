@@ -10,7 +10,6 @@ from nisme_jax.io.traces.format import Column, TraceFormat
 from nisme_jax.model.held import looks_held
 from nisme_jax.model.names import listing
 
-SAMPLED_ROWS = 5000
 _FEWEST_CODES, _MOST_CODES, _APART = 3, 0.3, 20.0
 """A code is on 3 samples or more, but under 30%, and lies 20 times the others' range away."""
 

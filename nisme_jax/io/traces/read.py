@@ -13,7 +13,7 @@ from nisme_jax.errors import InputError, suggest
 from nisme_jax.io.traces import logged
 from nisme_jax.io.traces.format import AS_FOUND, Column, TraceFormat
 from nisme_jax.io.traces.frames import read_frame
-from nisme_jax.io.traces.hints import SAMPLED_ROWS, hints
+from nisme_jax.io.traces.hints import hints
 from nisme_jax.io.traces.joining import joined
 from nisme_jax.io.traces.names import candidates
 from nisme_jax.io.traces.rules import Rules
@@ -22,6 +22,7 @@ from nisme_jax.io.traces.sources import files_of, read_table
 from nisme_jax.io.traces.store import TraceFile
 from nisme_jax.io.traces.table import Table, naming
 from nisme_jax.io.traces.topics import Topics, by_tag, other_files, topics_of
+from nisme_jax.model.held import OPENING_ROWS
 from nisme_jax.model.plant import Model
 from nisme_jax.model.problem import Problem, event_names
 from nisme_jax.model.trace import Trace
@@ -137,7 +138,7 @@ def _hinted(
     """`batches`, with notes on their first rows. A learnt model knows the logger's habits."""
     firsts = list[np.ndarray]()
     for values, labels in batches:
-        if (room := SAMPLED_ROWS - sum(map(len, firsts))) > 0:
+        if (room := OPENING_ROWS - sum(map(len, firsts))) > 0:
             firsts.append(values[:room, 1 + len(model.inputs) :].copy())
         yield values, labels
     if not model.uneven_rows:
