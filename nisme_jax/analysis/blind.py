@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float, Int
 from nisme_jax.analysis import limits
 from nisme_jax.analysis.limits import STEADY_ROWS, Signatures, StateSpace
 from nisme_jax.analysis.survey import Linearisation, Survey
-from nisme_jax.kalman.likeness import correlation
+from nisme_jax.kalman.signatures import correlation
 from nisme_jax.kalman.steady import square_root
 from nisme_jax.model.noise import variances_of
 from nisme_jax.model.problem import Problem, target_names

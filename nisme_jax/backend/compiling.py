@@ -154,6 +154,42 @@ def write_row(tables: _Tree, index: Array, values: _Tree) -> _Tree:
     return jax.tree.map(write, tables, values)
 
 
+def first_rows(
+    step: Callable[[_Tree, Any], tuple[_Tree, _Result]],
+    carry: _Tree,
+    tables: PyTree,
+    count: Array,
+    reverse: bool = False,
+) -> tuple[_Tree, _Result]:
+    """`lax.scan` over the first `count` rows of `tables`. The results' other rows are zero."""
+    step = jax.jit(step)  # so that it is traced once
+
+    def row_of(index: Array | int) -> PyTree:
+        return jax.tree.map(lambda table: table[index], tables)
+
+    def body(turn: Array, state: tuple[_Tree, _Result]) -> tuple[_Tree, _Result]:
+        index = count - 1 - turn if reverse else turn
+        carry, found = step(state[0], row_of(index))
+        return carry, write_row(state[1], index, found)
+
+    _, shapes = jax.eval_shape(step, carry, row_of(0))
+    empty = empty_rows(shapes, len(jax.tree.leaves(tables)[0]))
+    return jax.lax.fori_loop(0, count, body, (carry, empty))
+
+
+def padded(tables: _Tree, rows: int) -> _Tree:
+    """NumPy's `tables` with zeros appended, so that every call of a program has one shape."""
+
+    def pad(table: np.ndarray) -> np.ndarray:
+        if len(table) == rows:
+            return table
+        whole = np.zeros((rows, *table.shape[1:]), table.dtype)
+        whole[: len(table)] = table
+        return whole
+
+    return jax.tree.map(pad, tables)
+
+
 def over_stack(function: Callable[..., _Result], *stacks: PyTree) -> _Result:
     """`vmap`. A stack of one gets plain products, which are quicker than batched ones."""
     if len(jax.tree.leaves(stacks)[0]) > 1:

@@ -37,12 +37,6 @@ def on_host() -> Iterator[None]:
         yield
 
 
-def to_host(tree: _Tree) -> _Tree:
-    """`tree` as arrays that a `host_program` takes without a copy."""
-    with on_host():
-        return jax.device_put(tree)
-
-
 def use_device(kind: str) -> None:
     """Compute on the "cpu", "gpu" or "tpu" from now on."""
     try:

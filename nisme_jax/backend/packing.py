@@ -10,8 +10,6 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Float
 
-from nisme_jax.backend.devices import to_host
-
 _Tree = TypeVar("_Tree")
 
 
@@ -36,12 +34,3 @@ def pack(tree: _Tree) -> Packed[_Tree]:
     leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, tree))
     values = jnp.concatenate([leaf.ravel().astype(float) for leaf in leaves])
     return Packed(values, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
-
-
-def pack_blocks(tree: _Tree, rows: int) -> list[Packed[_Tree]]:
-    """NumPy's tables in blocks of `rows`, for a `host_program`."""
-    tables, structure = jax.tree.flatten(tree)
-    count = len(tables[0]) // rows
-    values = np.hstack([table.reshape(count, table.size // count) for table in tables])
-    kinds = tuple(((rows, *table.shape[1:]), table.dtype) for table in tables)
-    return [Packed(block, structure, kinds) for block in to_host(list(values))]

@@ -10,50 +10,79 @@ The filter's state is the plant's, followed by its error states.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from nisme_jax.backend.linalg import cholesky, invert_lower, log_det, mm
+from nisme_jax.backend.linalg import cholesky, diagonal, invert_lower, log_det, mm
 from nisme_jax.kalman.augment import augmented_dynamics, augmented_measurement
 from nisme_jax.model.linearise import Linear, linear_dynamics, linear_measurement
 from nisme_jax.model.mismatch import ErrorModel
-from nisme_jax.model.problem import Problem, advance, observe
+from nisme_jax.model.problem import Problem, advance, observe, wrap
 from nisme_jax.model.trace import Row
 
+_WILD_SIGMAS = 100.0
+"""It moves only the point of linearisation, and so changes nothing on a linear plant."""
 
-class Gains(NamedTuple):
-    """F, G, C and H above, and what the filter itself needs. Rows of missing sensors are zero.
 
-    Attributes:
-        P: the covariance of the predicted state.
-        W: S^-½, which whitens the innovation.
-        K: the gain on the whitened innovation.
-        AK: the same, carried to the next row.
-        log_det: log|S|.
+class BiasSystem(NamedTuple):
+    """F, G, C and H above, and the predicted state's covariance P. A missing sensor's rows are 0."""
+
+    F: Float[Any, "*rows q q"]
+    G: Float[Any, "*rows q sources"]
+    C: Float[Any, "*rows m q"]
+    H: Float[Any, "*rows m sources"]
+    P: Float[Any, "*rows q q"]
+
+
+class Prediction(NamedTuple):
+    """The state at a row, given the rows before it: `mean` + `lag`.
+
+    The plant is linearised at `mean`. The `lag` is what wild samples added, carried linearly.
     """
 
-    F: Float[Array, "*rows q q"]
-    G: Float[Array, "*rows q sources"]
-    C: Float[Array, "*rows m q"]
-    H: Float[Array, "*rows m sources"]
-    P: Float[Array, "*rows q q"]
-    W: Float[Array, "*rows m m"]
-    K: Float[Array, "*rows q m"]
-    AK: Float[Array, "*rows q m"]
-    log_det: Float[Array, "*rows"]
+    mean: Float[Any, "q"]
+    lag: Float[Any, "q"]
+    covariance: Float[Any, "q q"]
+
+
+class Steps(NamedTuple):
+    """What the filter found on each row. A missing sample has 0.
+
+    Attributes:
+        mean: the predicted state.
+        innovation: y − ŷ at the point of linearisation, in its own standard deviations.
+        white: ν.
+        log_det: log|S|.
+        undefined: the model was NaN or infinite at the estimate.
+    """
+
+    mean: Float[Any, "rows q"]
+    innovation: Float[Any, "rows m"]
+    white: Float[Any, "rows m"]
+    log_det: Float[Any, "rows"]
+    undefined: Bool[Any, "rows"]
 
 
 class Update(NamedTuple):
-    """The measurement half of a row: as in `Gains`, and the updated covariance."""
+    """The measurement half of a row.
+
+    Attributes:
+        W: S^-½, which whitens the innovation.
+        K: the gain on the whitened innovation.
+        spread: each innovation's standard deviation.
+        log_det: log|S|.
+        covariance: of the updated state.
+    """
 
     C: Float[Array, "m q"]
     H: Float[Array, "m sources"]
     W: Float[Array, "m m"]
     K: Float[Array, "q m"]
+    spread: Float[Array, "m"]
     log_det: Float[Array, ""]
     covariance: Float[Array, "q q"]
 
@@ -104,13 +133,15 @@ def update(P: Array, output: Linear, errors: ErrorModel, present: Bool[Array, "m
     C = jnp.where(present[:, None], C, 0)
     R = jnp.where(present[:, None] & present, R, np.eye(len(R)))
     CP = mm(C, P)
-    lower = cholesky(mm(CP, C.T) + R)
+    S = mm(CP, C.T) + R
+    lower = cholesky(S)
     W = invert_lower(lower) * present
     K = mm(W, CP).T
     gain = mm(K, W)
     keep = jnp.eye(len(P)) - mm(gain, C)
     covariance = mm(mm(keep, P), keep.T) + mm(mm(gain, R), gain.T)
-    return Update(mm(W, C), mm(W, output.attack), W, K, log_det(lower), covariance)
+    spread = jnp.sqrt(diagonal(S))
+    return Update(mm(W, C), mm(W, output.attack), W, K, spread, log_det(lower), covariance)
 
 
 def predict(
@@ -120,9 +151,8 @@ def predict(
     dynamics: Linear,
     errors: ErrorModel,
     dt: Array,
-    volatility: Array | float = 1.0,
-) -> tuple[Gains, Float[Array, "q q"]]:
-    """The row's gains, and the next row's P = A P⁺ Aᵀ + volatility · Q."""
+) -> tuple[BiasSystem, Float[Array, "q m"], Float[Array, "q q"]]:
+    """The row's bias system, its gain A K, and the next row's P = A P⁺ Aᵀ + Q."""
     model = plant.model
     n = len(dynamics.state)
     first_state = len(model.outputs) + len(model.inputs)
@@ -130,16 +160,39 @@ def predict(
     A, Q = augmented_dynamics(dynamics, by_disturbance, errors, dt)
     AK = mm(A, updated.K)
     entry = jnp.pad(dynamics.attack, ((0, len(P) - n), (0, 0)))
-    ahead = mm(mm(A, updated.covariance), A.T) + volatility * Q
-    gains = Gains(
-        F=A - mm(AK, updated.C),
-        G=entry - mm(AK, updated.H),
-        C=updated.C,
-        H=updated.H,
-        P=P,
-        W=updated.W,
-        K=updated.K,
-        AK=AK,
-        log_det=updated.log_det,
-    )
-    return gains, (ahead + ahead.T) / 2
+    ahead = mm(mm(A, updated.covariance), A.T) + Q
+    system = BiasSystem(A - mm(AK, updated.C), entry - mm(AK, updated.H), updated.C, updated.H, P)
+    return system, AK, (ahead + ahead.T) / 2
+
+
+def innovation_of(plant: Problem, errors: ErrorModel, row: Row, value: Array, mean: Array) -> Array:
+    """y − ŷ, where the plant alone would give `value`; 0 for a missing sample."""
+    expected = value + mm(errors.offset, mean[len(plant.model.states) :])
+    error = jnp.where(jnp.isnan(row.outputs), 0, row.outputs - expected)
+    return wrap(plant.model, plant.model.outputs, error)
+
+
+def wild_part(innovation: Float[Array, "m"], spread: Float[Array, "m"]) -> Float[Array, "m"]:
+    """What is kept from the point of linearisation, so that a wild sensor cannot drag it away.
+
+    The rest is a redescending influence function: z up to c, and c² / z beyond.
+    """
+    excess = jnp.maximum(jnp.abs(innovation) / (_WILD_SIGMAS * spread), 1)
+    return innovation * (1 - excess**-2)
+
+
+def disturbed(
+    plant: Problem, errors: ErrorModel, mean: Array, signal: Array
+) -> tuple[Array, Array]:
+    """The plant's state, and `signal` with the estimated disturbances on the states' sources."""
+    model = plant.model
+    n = len(model.states)
+    before = len(model.outputs) + len(model.inputs)
+    disturbance = mm(errors.disturbance, mean[n:])
+    return mean[:n], signal + jnp.pad(disturbance, (before, len(signal) - before - n))
+
+
+def predicted(plant: Problem, errors: ErrorModel, state: Array, mean: Array, dt: Array) -> Array:
+    """The plant's next `state`, followed by the error states of `mean` one step on."""
+    decayed = jnp.exp(-errors.rate * dt) * mean[len(state) :]
+    return jnp.concatenate([wrap(plant.model, plant.model.states, state), decayed])

@@ -2,23 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from nisme_jax.kalman import misfit
-from nisme_jax.kalman.nominal import Nominal
-from nisme_jax.kalman.scan import Scan, inflation_table, null_of
-from nisme_jax.kalman.screening import screened
-from nisme_jax.kalman.smoother import smooth
+from nisme_jax.detect import misfit
+from nisme_jax.detect.limits import CleanRun, inflation_table, limits_of, pooled
+from nisme_jax.detect.settings import SETTINGS
+from nisme_jax.kalman.signatures import STEP
 from nisme_jax.model.learnt import Learnt
-from nisme_jax.model.mismatch import Limits
+from nisme_jax.model.mismatch import Limits, Mismatch
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.sources import sources_of
 from nisme_jax.model.trace import Trace
-from nisme_jax.persistent import settings
-from nisme_jax.tuning.limits import SETTLING_ROWS, limits_of
 from nisme_jax.tuning.stretches import SD_PER_MAD
 
 # Set by judgement, where no origin is given. The unit is the misfit's robust standard deviation.
@@ -81,44 +79,33 @@ def calibrated(runs: Sequence[tuple[Problem, Trace]], period: float) -> Calibrat
     any_problem, _ = runs[0]
     sources = sources_of(any_problem)
     m = len(any_problem.model.outputs)
-    levels, parts, at_offset, at_best = [], [], [], []
-    for problem, trace in runs:
-        nominal = Nominal(problem, trace).run()
-        smoothed = smooth(nominal)
-        null = null_of(nominal, smoothed, likeness=False)
-        nominal, smoothed = screened(nominal, smoothed)
-        levels.append(misfit.misfit_of(misfit.averaged(nominal.white))[SETTLING_ROWS:])
-        scan = Scan(null, smoothed, np.arange(len(sources)))
-        parts.append(scan.dispersion(np.arange(len(trace)) >= SETTLING_ROWS))
-        information = smoothed.information.mean(0)[:m]
-        at_offset.append(information * null.rho[min(_OFFSET_LEVEL, len(null.rho) - 1), :m])
-        at_best.append(information * null.rho.max(0)[:m])
-    limits = limits_of(parts, sources, period, lasting=True)
-    inflation = inflation_table(limits, sources, _OFFSET_LEVEL + 1, period)[-1, :m]
-    smallest = _smallest_offsets(np.median(at_offset, 0), np.median(at_best, 0), inflation)
-    return Calibration(limits, _misfit_limits(np.concatenate(levels)), smallest)
+    levels, parts, information = [], [], []
+    for run in starmap(CleanRun, runs):
+        levels.append(misfit.of_pass(run.found)[run.settled])
+        parts += run.dispersions()
+        rho = run.signatures.rho[: _OFFSET_LEVEL + 1, STEP]
+        information.append((run.signatures.information * rho[-1])[:m])
+    limits = limits_of(pooled(parts), sources, period, lasting=True)
+    learnt = _misfit_limits(np.concatenate(levels))
+    problem = replace(any_problem, mismatch=Mismatch(limits=limits, learnt=learnt))
+    inflation = inflation_table(problem, sources, _OFFSET_LEVEL + 1, period)[-1, :m]
+    return Calibration(limits, learnt, _smallest_offsets(np.median(information, 0), inflation))
 
 
 def _smallest_offsets(
-    information: Float[np.ndarray, "m"],
-    most_information: Float[np.ndarray, "m"],
-    inflation: Float[np.ndarray, "m"],
+    information: Float[np.ndarray, "m"], inflation: Float[np.ndarray, "m"]
 ) -> Float[np.ndarray, "m"]:
-    """The size whose evidence pays the default rule's prior for an event, and that it would name.
+    """The size whose evidence pays the default rule's prior for an event.
 
-        evidence = size² · rows · information / (2 · margin · inflation)
+        evidence = size² · rows · information / (2 · inflation)
 
     Args:
         information: for each row, about an offset of `OFFSET_ROWS` rows on each output.
-        most_information: the same, at the length of an offset for which that is largest.
-        inflation: of each output's test, at `OFFSET_ROWS`.
+        inflation: of each output's test, at that length.
     """
-    prior_nats = 2 * settings.CHANGE_NATS + settings.SEGMENT_NATS + np.log(len(information))
-    chi2 = 2 * prior_nats * settings.MISMATCH_MARGIN * inflation
+    prior_nats = 2 * SETTINGS.change_nats + SETTINGS.segment_nats + np.log(len(information))
     with np.errstate(divide="ignore"):
-        pays_prior = chi2 / (OFFSET_ROWS * information)
-        clears_noise = settings.LEARNT_SIGMAS**2 / most_information
-    return np.sqrt(np.maximum(pays_prior, clears_noise))
+        return np.sqrt(2 * prior_nats * inflation / (OFFSET_ROWS * information))
 
 
 def _standardising(level: np.ndarray) -> Learnt:

@@ -36,7 +36,7 @@ class Seen:
 
 @dataclass(frozen=True)
 class Learnt:
-    """The limits on the misfit of all columns together, as `kalman.misfit` measures it.
+    """The limits on the misfit of all columns together, as `detect.misfit` measures it.
 
     Attributes:
         centre, spread: its median and robust standard deviation on held-out clean rows.

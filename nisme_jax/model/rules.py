@@ -19,6 +19,6 @@ class RuleEntry(NamedTuple):
 
 
 RULES = {
-    "persistent": RuleEntry("nisme_jax.persistent:PersistentRule"),
+    "persistent": RuleEntry("nisme_jax.default:RefittingRule"),
     "paper": RuleEntry("nisme_jax.paper:SelectedBankRule", float32=True, runs_modes=True),
 }

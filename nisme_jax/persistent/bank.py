@@ -1,293 +1,216 @@
-"""The likelihood of hypotheses about a few suspects, on one stretch of rows.
+"""A bank of hypotheses of fixed shape: one backward information filter for each, under `vmap`.
 
-Each hypothesis is a Kalman filter of `lanes`. It runs only from its first segment to its last: the
-rows before have no bias, and those after are joined on by the two-filter formula (Fraser and
-Potter, "The optimum linear smoother as a combination of two optimum linear filters", 1969).
+A hypothesis has a few slots, each of which holds one segment at a time. With x = (ζ, the slots'
+levels a, their second states b), the likelihood of a row and all later ones is
+
+    log p = c + ηᵀ x − xᵀ Ω x / 2
+
+Going back a row puts the dynamics into this, adds the row's own terms from `tape`, and integrates
+out what is new on that row. Each integral is over one number, so no matrix is factored, and a
+vague prior costs no digits. A signal that starts on a row has ζ = 0 there, so one pass also gives
+the likelihood of every start.
 """
 
-import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float
 
-from nisme_jax.backend.packing import pack_blocks
-from nisme_jax.persistent import lanes
-from nisme_jax.persistent.attacks import Segment, in_order
-from nisme_jax.persistent.lanes import Backward, BiasSystem, Forward, Loading, Transition
+from nisme_jax.backend.compiling import program
+from nisme_jax.backend.kernels import as_kernel
+from nisme_jax.kalman.nominal import BLOCK
+from nisme_jax.persistent.prior import SHAPES, Segment, slots_of
+from nisme_jax.persistent.tape import Rows, Tape
 
-BLOCK = 64
-"""The rows in one compiled call."""
-LANES = 16
-"""The hypotheses in one compiled call."""
-_BLOCKS_AT_ONCE = 8
-"""The blocks whose slot tables are filled together."""
-_ONE_BY_ONE = 2
-"""So few hypotheses run quicker in a lane each."""
-SLOTS = (2, 4, 8)
-"""How many segments a compiled bank can hold at once."""
+LANES = 48
+"""The hypotheses that are scored on each stretch."""
 
 
-class Placed(NamedTuple):
-    """A segment in a slot. From row `ready` until its first, the slot holds its prior."""
+class Slot(NamedTuple):
+    """What a slot does on a row. Its signal is a + `white` b, on the tape's `column`; and
 
-    segment: Segment
-    slot: int
-    ready: int
+        a = keep_a a⁻ + trend b⁻ + mean + noise        b = keep_b b⁻ + noise
 
-
-class Posterior(NamedTuple):
-    """On each row, given all rows: the mean and covariance of (ζ, the suspects' signals).
-
-    Attributes:
-        cell: for each row, its entry in `covariance`.
+    where ⁻ marks the row before, and the noises have the two variances.
     """
 
-    mean: Float[np.ndarray, "rows r+suspects"]
-    variance: Float[np.ndarray, "rows r+suspects"]
-    covariance: Float[np.ndarray, "cells r+suspects r+suspects"]
-    cell: Int[np.ndarray, "rows"]
+    column: Any = -1.0
+    white: Any = 0.0
+    keep_a: Any = 0.0
+    trend: Any = 0.0
+    keep_b: Any = 0.0
+    mean: Any = 0.0
+    variance_a: Any = 0.0
+    variance_b: Any = 0.0
 
 
-def slots_for(extents: Mapping[Segment, tuple[int, int]]) -> dict[Segment, int] | None:
-    """A slot for each segment, free over its extent; None if that takes too many."""
-    free_from: list[int] = []
-    slots = {}
-    for segment in sorted(in_order(extents), key=extents.__getitem__):
-        first, stop = extents[segment]
-        slot = next((s for s, row in enumerate(free_from) if row <= first), len(free_from))
-        free_from[slot : slot + 1] = [stop]  # appends if the slot is new
-        slots[segment] = slot
-    return slots if len(free_from) <= SLOTS[-1] else None
+class Information(NamedTuple):
+    """Ω and η, with the hypotheses on the last axis."""
+
+    omega: Float[Array, "n n lanes"]
+    eta: Float[Array, "n lanes"]
 
 
-def placed(segments: Iterable[Segment]) -> list[Placed] | None:
-    """`segments` in as few slots as will do."""
-    slots = slots_for({segment: (segment.first, segment.stop) for segment in segments})
-    return None if slots is None else [Placed(s, slot, s.first) for s, slot in slots.items()]
+class Integral(NamedTuple):
+    """Given x less this noise, the noise has the mean `variance` (η − uᵀx), and that variance."""
+
+    u: Float[Array, "n lanes"]
+    eta: Float[Array, "lanes"]
+    variance: Float[Array, "lanes"]
 
 
-class SuspectBank:
-    """`system` covers `rows` of the trace, for the sources `suspects`."""
+class Schedule:
+    """What each slot of each hypothesis does on each row of a tape."""
 
-    def __init__(self, system: BiasSystem, suspects: Sequence[int], rows: range) -> None:
-        self.rows = rows
-        self.rank = system.F.shape[1]
-        self._column = {source: column for column, source in enumerate(suspects)}
-        self._command = np.asarray(system.command)
-        self._middle = np.asarray(system.within.middle if system.within else 0 * system.span)
-        # Empty rows come last, and one first, on which the slots draw their first states.
-        self._origin = rows.start - 1
-        self._count = (len(rows) + 1) // BLOCK + 1
-        padding = (1, self._count * BLOCK - len(rows) - 1)
-        padded = jax.tree.map(lambda t: np.pad(t, (padding, *[(0, 0)] * (t.ndim - 1))), system)
-        self._blocks = pack_blocks(padded, BLOCK)
-        moved = np.flatnonzero(padded.shift.any(1))
-        self._first_moved = self._origin + (moved[0] if len(moved) else len(rows))
-        q = self.rank + 2 * SLOTS[0]
-        self._tails = [Backward(np.zeros(q), np.zeros((q, q)), np.zeros(()))]
-        self._unbiased_log_likelihood = np.append(0, -np.cumsum((padded.white**2).sum(1)) / 2)
+    def __init__(self, tape: Tape, depth: int, lanes: int = LANES) -> None:
+        self.tape = tape
+        self.slots = 1 << (depth - 1).bit_length()  # so that few programs are compiled
+        self._kinds = [Slot()]
+        self._index = np.zeros((tape.rows, self.slots, lanes), np.int32)
 
-    def log_likelihoods(self, hypotheses: Sequence[Sequence[Placed]]) -> np.ndarray:
-        """Of each hypothesis, up to a constant of this bank."""
-        groups = [hypotheses[at : at + LANES] for at in range(0, len(hypotheses), LANES)]
-        if groups and len(groups[-1]) <= _ONE_BY_ONE:
-            groups[-1:] = [[hypothesis] for hypothesis in groups[-1]]
-        return np.concatenate([[], *map(self._filter, groups)])
+    def add(self, stretch: int, lane: int, segments: Sequence[Segment]) -> list[int]:
+        """Make `segments` a lane's hypothesis on a stretch. Returns their slots."""
+        slots = slots_of(segments)
+        for segment, slot in zip(segments, slots, strict=True):
+            going = self._going(stretch, lane, segment, slot)
+            if segment.knee:
+                held = going._replace(trend=0.0, keep_b=0.0, variance_b=0.0)
+                self._set(stretch, lane, slot, segment.knee, segment.stop, held)
+            born = Slot(
+                column=going.column,
+                white=going.white,
+                mean=SHAPES[segment.shape].mean,
+                variance_a=segment.size**2,
+                variance_b=going.variance_b if going.white else segment.slope**2,
+            )
+            self._set(stretch, lane, slot, segment.first, segment.first + 1, born)
+        return slots
 
-    def edge_profile(
-        self, before: Sequence[Placed], after: Sequence[Placed], rows: range
-    ) -> np.ndarray:
-        """For each of `rows`, the log-likelihood of `before` up to it and `after` from it on.
+    def add_open(self, stretch: int, lane: int, segment: Segment, mirrored: bool) -> None:
+        """The same for one segment with no prior at its start, or if `mirrored` at its stop."""
+        going = self._going(stretch, lane, segment, 0)
+        row = segment.stop - 1 if mirrored else segment.first
+        self._set(stretch, lane, 0, row, row + 1, Slot(going.column, going.white))
 
-        This gives every place of an edge for the price of two passes.
-        """
-        return _joined(*self._both_ways(before, after, rows))
-
-    def posterior(self, hypothesis: Sequence[Placed], rows: range) -> Posterior:
-        """The two-filter smoother on `rows`, which may have a step.
-
-        P ← (I + P Ω)⁻¹ P        mean ← mean + P (η − Ω mean)
-        """
-        forward, backward = self._both_ways(hypothesis, hypothesis, rows)
-        mean, P = forward.mean, forward.covariance
-        r = self.rank
-        covariance = np.linalg.solve(np.eye(P.shape[1]) + P @ backward.omega, P)
-        mean = mean + _times(covariance, backward.eta - _times(backward.omega, mean))
-        readout = np.zeros((len(mean), r + self._command.shape[1], P.shape[1]))
-        readout[:, :r, :r] = np.eye(r)
-        slots = (P.shape[1] - r) // 2
-        at = np.array(rows)
-        for segment, slot, _ in hypothesis:
-            on = (segment.first <= at) & (at < segment.stop)
-            column = self._column[segment.source]
-            loading = _loading(segment, column)
-            command = self._command[at[on] - self.rows.start, column]
-            readout[on, r + column, r + slot] = 1
-            rise = loading.slope * self._middle[at[on] - self.rows.start]
-            of_b = loading.white + loading.gain * command + rise
-            readout[on, r + column, r + slots + slot] = of_b
-        covariance = readout @ covariance @ readout.mT
-        variance = covariance.diagonal(axis1=1, axis2=2)
-        return Posterior(_times(readout, mean), variance, covariance, np.arange(len(rows)))
-
-    def _filter(self, group: Sequence[Sequence[Placed]]) -> np.ndarray:
-        r = self.rank
-        slots = _slots_in(group)
-        first = self._first_block(group, self.rows.stop)
-        stop = self._stop_block(group, first)
-        count = LANES if len(group) > 1 else 1
-        state = self._start(first, slots, count)
-        for block, table in self._tables(group, range(first, stop), slots, count):
-            if count > 1:
-                state = lanes.filter_lanes(state, self._blocks[block], table)
-            else:
-                state, _ = lanes.filter_history(state, self._blocks[block], table)
-        mean, P, log_likelihood = (
-            np.moveaxis(part, -1, 0)[: len(group)] for part in jax.device_get(state)
+    def _going(self, stretch: int, lane: int, segment: Segment, slot: int) -> Slot:
+        shape = SHAPES[segment.shape]
+        going = Slot(
+            column=self.tape.stretches[stretch].sources.index(segment.source),
+            white=shape.noise == "white",
+            keep_a=1.0,
+            trend=shape.slope,
+            keep_b=shape.slope,
+            variance_a=segment.noise**2 * (shape.noise == "level"),
+            variance_b=segment.noise**2 * (shape.noise != "level"),
         )
-        return _joined(Forward(mean[:, :r], P[:, :r, :r], log_likelihood), self._tail(stop))
+        self._set(stretch, lane, slot, segment.first, segment.stop, going)
+        return going
 
-    def _both_ways(
-        self, before: Sequence[Placed], after: Sequence[Placed], rows: range
-    ) -> tuple[Forward, Backward]:
-        """The forward filter under `before` and the backward filter under `after`, on `rows`."""
-        slots = _slots_in([before, after])
-        low = (rows.start - self._origin) // BLOCK
-        high = (rows[-1] - self._origin) // BLOCK
+    def blocks(self, mirrored: bool = False) -> Iterable[tuple[Rows, Slot]]:
+        """From the last to the first."""
+        kinds = np.array(self._kinds, float).T
+        index = self._index[::-1] if mirrored else self._index
+        for number, rows in reversed(list(enumerate(self.tape.mirrored if mirrored else self.tape.blocks))):
+            yield rows, Slot(*kinds.take(index[number * BLOCK : (number + 1) * BLOCK], 1))
 
-        first = self._first_block([before], rows.start)
-        state = self._start(first, slots, 1)
-        forward: list[Forward] = []
-        for block, table in self._tables([before], range(first, high + 1), slots, 1):
-            state, history = lanes.filter_history(state, self._blocks[block], table)
-            if block >= low:
-                forward.append(history)
+    def run(self, block: Any, mirrored: bool = False) -> list[Any]:
+        """The results of a program of this file for each of the tape's blocks, on the device."""
+        size, lanes = self.tape.blocks[0].F.shape[1] + 2 * self.slots, self._index.shape[2]
+        later, found = Information(np.zeros((size, size, lanes)), np.zeros((size, lanes))), []
+        for rows, slots in self.blocks(mirrored):
+            later, results = block(later, rows, slots)
+            found.append(results)
+        return found[::-1]
 
-        stop = self._stop_block([after], high + 1)
-        eta, omega, c = self._tail(stop)
-        slot_states = (0, 2 * slots)
-        later = Backward(np.pad(eta, slot_states), np.pad(omega, slot_states), c)
-        backward: list[Backward] = []
-        for block, table in reversed(list(self._tables([after], range(low, stop), slots, 1))):
-            later, history = lanes.information_history(later, self._blocks[block], table)
-            if block <= high:
-                backward.insert(0, history)
-
-        skip = rows.start - self._origin - low * BLOCK
-
-        def joined(*tables: np.ndarray) -> np.ndarray:
-            return np.concatenate(tables)[skip : skip + rows.stop - rows.start : rows.step]
-
-        ahead = jax.tree.map(lambda *tables: joined(*tables)[..., 0], *forward)
-        return ahead, jax.tree.map(joined, *backward)
-
-    def _tail(self, block: int) -> Backward:
-        """The likelihood of the rows from `block` on with no segment, as a function of the bias."""
-        r = self.rank
-        empty = np.zeros((BLOCK, lanes.FIELDS, SLOTS[0], 1))
-        while len(self._tails) <= self._count - block:
-            rows = self._blocks[self._count - len(self._tails)]
-            later, _ = lanes.information_history(self._tails[-1], rows, empty)
-            self._tails.append(later)
-        eta, omega, c = jax.device_get(self._tails[self._count - block])
-        return Backward(eta[:r], omega[:r, :r], c)
-
-    def _stop_block(self, group: Sequence[Sequence[Placed]], earliest: int) -> int:
-        """From this block on, no hypothesis has a segment."""
-        stops = (one.segment.stop for hypothesis in group for one in hypothesis)
-        after_last = math.ceil((max(stops, default=0) - self._origin) / BLOCK)
-        return min(self._count, max(earliest, after_last))
-
-    def _first_block(self, group: Sequence[Sequence[Placed]], latest: int) -> int:
-        """Before this block the bias is zero under every hypothesis."""
-        ready = [one.ready - 1 for hypothesis in group for one in hypothesis]
-        return (min(self._first_moved, latest - 1, *ready) - self._origin) // BLOCK
-
-    def _start(self, block: int, slots: int, count: int) -> Forward:
-        q = self.rank + 2 * slots
-        so_far = np.full(count, self._unbiased_log_likelihood[block * BLOCK])
-        return Forward(np.zeros((q, count)), np.zeros((q, q, count)), so_far)
-
-    def _tables(
-        self, group: Sequence[Sequence[Placed]], blocks: range, slots: int, count: int
-    ) -> Iterator[tuple[int, np.ndarray]]:
-        """Each block's number, and what each slot of each lane does on its rows."""
-        for at in range(0, len(blocks), _BLOCKS_AT_ONCE):
-            some = blocks[at : at + _BLOCKS_AT_ONCE]
-            table = np.zeros((len(some) * BLOCK, lanes.FIELDS, slots, count))
-            self._fill(table, self._origin + some[0] * BLOCK, group)
-            yield from zip(some, np.split(table, len(some)), strict=True)
-
-    def _fill(self, table: np.ndarray, origin: int, group: Sequence[Sequence[Placed]]) -> None:
-        def rows(first: int, stop: int) -> slice:
-            return slice(max(first - origin, 0), max(stop - origin, 0))
-
-        for lane, hypothesis in enumerate(group):
-            for segment, slot, ready in hypothesis:
-                first, stop = segment.first, segment.stop
-                if ready - 1 < origin + len(table) and stop > origin:
-                    own = table[:, :, slot, lane]
-                    column = self._column[segment.source]
-                    own[rows(first, stop), lanes.LOADING] = _loading(segment, column)
-                    own[rows(ready - 1, first), lanes.TRANSITION] = _drawn(segment)
-                    own[rows(first, stop - 1), lanes.TRANSITION] = _continued(segment)
+    def _set(self, stretch: int, lane: int, slot: int, first: int, stop: int, kind: Slot) -> None:
+        shift = self.tape.starts[stretch] - self.tape.stretches[stretch].rows.start
+        self._index[first + shift : stop + shift, slot, lane] = len(self._kinds)
+        self._kinds.append(kind)
 
 
-def _joined(forward: Forward, backward: Backward) -> np.ndarray:
-    """The two-filter formula, log ∫ N(ξ; mean, P) exp(c + ηᵀξ − ξᵀΩξ / 2) dξ, on a leading axis."""
-    mean, P = forward.mean, forward.covariance
-    widened = np.eye(P.shape[1]) + backward.omega @ P
-    slope = backward.eta - _times(backward.omega, mean)
-    shift = _times(P, np.linalg.solve(widened, slope[:, :, None])[:, :, 0])
-    later = backward.c + (mean * (backward.eta + slope) + slope * shift).sum(1) / 2
-    total = forward.log_likelihood + later - np.linalg.slogdet(widened)[1] / 2
-    return np.nan_to_num(total, nan=-np.inf, posinf=-np.inf)
+def observe(later: Information, row: Rows, slots: Slot, scores: int) -> Information:
+    """Back from the next row's ζ to this one's, with the row's own terms and a column of scores."""
+    r, sources = row.G.shape
+    on = 1.0 * (np.arange(sources)[:, None, None] == slots.column)
+    loading = jnp.concatenate([on, on * slots.white], 1)
+    G, M, W = (_times(table, loading) for table in (row.G, row.M, row.W))
+
+    def pulled(table: Array) -> Array:
+        of_slots = table[r:] + (G[:, :, None] * table[:r, None]).sum(0)
+        return jnp.concatenate([_times(row.F.T, table[:r]), of_slots])
+
+    own = jnp.concatenate([M, (loading[:, :, None] * W[:, None]).sum(0)])
+    own = jnp.concatenate([jnp.pad(M.swapaxes(0, 1), ((r, 0), (0, 0), (0, 0))), own], 1)
+    s = (row.s[:, scores, None, None] * loading).sum(0)
+    eta = pulled(later.eta[:, None])[:, 0] + jnp.pad(s, ((r, 0), (0, 0)))
+    return Information(pulled(pulled(later.omega).swapaxes(0, 1)) + own, eta)
 
 
-def _slots_in(group: Sequence[Sequence[Placed]]) -> int:
-    last = max((one.slot for hypothesis in group for one in hypothesis), default=0)
-    return next(slots for slots in SLOTS if slots > last)
+def enter(here: Information, slots: Slot) -> tuple[Information, Array, list[Integral]]:
+    """Back to the slots' states on the row before. Also what c gains, and the integrals."""
+    omega, eta = here
+    count = len(slots.column)
+    r = len(eta) - 2 * count
+    gain, widening, integrals = 0.0, 1.0, []
+    for index, prior in enumerate([*slots.variance_a, *slots.variance_b], r):
+        u, factor = omega[index], 1 + prior * omega[index, index].clip(0)
+        integrals.append(Integral(u, eta[index], prior / factor))
+        shift = prior / factor * eta[index]
+        gain, widening = gain + shift * eta[index] / 2, widening * factor
+        omega, eta = omega - prior / factor * u * u[:, None], eta - shift * u
+
+    def pulled(table: Array) -> Array:
+        a, b = table[r : r + count], table[r + count :]
+        keep_a, trend, keep_b = (f[:, None] for f in (slots.keep_a, slots.trend, slots.keep_b))
+        return jnp.concatenate([table[:r], keep_a * a, trend * a + keep_b * b])
+
+    shifted = eta - (omega[r : r + count] * slots.mean[:, None]).sum(0)
+    gain += (slots.mean * (eta + shifted)[r : r + count]).sum(0) / 2 - jnp.log(widening) / 2
+    earlier = Information(pulled(pulled(omega).swapaxes(0, 1)), pulled(shifted[:, None])[:, 0])
+    return earlier, gain, integrals
 
 
-def _loading(segment: Segment, column: int) -> Loading:
-    prior = segment.prior
-    return Loading(
-        column=column,
-        on=1.0,
-        white=float(prior.white > 0),
-        gain=float(prior.gain > 0),
-        slope=float(prior.slope > 0),
-    )
+def _times(matrix: Array, table: Array) -> Array:
+    """Over the first axis of `table`."""
+    return jnp.tensordot(matrix, table, 1, precision="highest")
 
 
-def _drawn(segment: Segment) -> Transition:
-    """Into the segment's first row: a and b are drawn from the prior."""
-    prior = segment.prior
-    return Transition(
-        keep_a=0.0,
-        trend=0.0,
-        keep_b=0.0,
-        mean=prior.mean,
-        variance_a=prior.size**2,
-        variance_b=(prior.slope + prior.gain + prior.white) ** 2,
-    )
+def _block(result: Any, scores: int, later: Information, rows: Rows, slots: Slot) -> Any:
+    def step(later: Information, given: tuple[Rows, Slot]) -> tuple[Information, Any]:
+        here = observe(later, *given, scores)
+        earlier, gain, integrals = enter(here, given[1])
+        return earlier, result(here, gain, integrals)
+
+    return jax.lax.scan(step, later, (rows, slots), reverse=True)
 
 
-def _continued(segment: Segment) -> Transition:
-    """From one of the segment's rows to the next."""
-    prior = segment.prior
-    return Transition(
-        keep_a=1.0,
-        trend=float(prior.slope > 0),
-        keep_b=float(prior.white == 0),
-        mean=0.0,
-        variance_a=prior.level_noise**2,
-        variance_b=(prior.slope_noise + prior.white) ** 2,
-    )
+@program
+@as_kernel
+def likelihoods(later: Information, rows: Rows, slots: Slot) -> tuple[Information, Array]:
+    """What each hypothesis's log-likelihood gains on each row, with all signals put back."""
+    return _block(lambda here, gain, integrals: gain, 1, later, rows, slots)
 
 
-def _times(matrices: lanes.Table, vectors: lanes.Table) -> np.ndarray:
-    return np.matmul(matrices, vectors[:, :, None])[:, :, 0]
+@program
+@as_kernel
+def profiles(later: Information, rows: Rows, slots: Slot) -> tuple[Information, Array]:
+    """For one slot, on each row: that gain, and then η_a, η_b, Ω_aa, Ω_ab and Ω_bb before it."""
+
+    def result(here: Information, gain: Array, _: object) -> Array:
+        return jnp.stack([gain, *here.eta[-2:], *here.omega[-2, -2:], here.omega[-1, -1]])
+
+    return _block(result, 0, later, rows, slots)
+
+
+@program
+@as_kernel
+def integrals(later: Information, rows: Rows, slots: Slot) -> tuple[Information, Integral]:
+    """Each row's integrals, stacked, from which the posterior is run forward."""
+
+    def result(_: object, __: object, found: list[Integral]) -> Integral:
+        return jax.tree.map(lambda *each: jnp.stack(each), *found)
+
+    return _block(result, 1, later, rows, slots)

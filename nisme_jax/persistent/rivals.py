@@ -1,361 +1,255 @@
-"""Other explanations of an event's rows: nothing, other sets of sources, or a jump's other side.
+"""A trial's rival hypotheses, their exact scores, and the probabilities that follow.
 
-The sets are the paper's bank of modes again, over one stretch's suspects. Each is scored from
-scratch, so the search cannot stop at a wrong set just because no single move leads from it.
-
-Throughout, `rest` is the present hypothesis without the event, and `amplitude` is the event's.
+The rivals are no attack, the trial's own segments, the best segment on each suspect, other noises
+for the best ones, pairs of suspects, the other side of a jump, a drift that is then held, and the
+own segments cut where their signal is quiet. All are scored together with the segments beside them.
 """
 
-from collections.abc import Sequence
-from itertools import combinations, pairwise
+from collections.abc import Iterator, Sequence
+from itertools import islice, product
 from typing import NamedTuple
 
+import jax
 import numpy as np
+from scipy import ndimage
+from scipy.special import logsumexp
 
-from nisme_jax.persistent import settings
-from nisme_jax.persistent.attacks import Segment, in_order
-from nisme_jax.persistent.changepoints import Edge, farthest, fit_edge, fit_edges, grown
-from nisme_jax.persistent.fitting import fit, fit_shape, plausible_loss
-from nisme_jax.persistent.hypotheses import (
-    Hypothesis,
-    SegmentRun,
-    change_points,
-    events_of,
-    inserted,
-    sources_in,
-)
-from nisme_jax.persistent.stretch import Stretch
+from nisme_jax.detect.settings import SETTINGS
+from nisme_jax.kalman.nominal import Pass
+from nisme_jax.model.trace import runs_of
+from nisme_jax.persistent import bank, prior
+from nisme_jax.persistent.catalogue import Catalogue
+from nisme_jax.persistent.edges import Fit, Guess, fitted
+from nisme_jax.persistent.prior import Hypothesis, Segment
+from nisme_jax.persistent.subsets import subsets_of
+from nisme_jax.persistent.suspects import Trial
+from nisme_jax.persistent.tape import Signals, Tape
 
-_FITTED_SETS = 2
-"""So many of the best rival sets have their shapes and edges fitted. By judgement."""
-_SHAPE_ITERATIONS = 2
-"""Of the fit of such a rival's shape. By judgement."""
-_FITTED_SLOW = 3
-"""So many of the best slow rivals have their edges fitted. By judgement."""
-_PAIRED_SUSPECTS = 6
-"""Pairs are drawn from the suspects that do best alone. Six make 15: one run of the bank."""
-_PARTNER_SHARE = 0.25
-"""Another event is exchanged with this one if they share this much of its rows. By judgement."""
-_STARTER_ROWS = 16
-"""The length of an offset at one edge, from which it is grown to its other. By judgement."""
-_ONE_EDGE_SHARE = 0.1
-"""An offset with one wrong edge gains half of what the right edge shows, and seldom under this."""
-_INTEGRAL_POWER = 0.5
-"""An integrated signal is tried at the amplitude times its rows to this power. By judgement."""
-_SENSOR_POWER = 0.25
-"""The same for the random walk on a sensor that mimics a disturbance. By judgement."""
+_FACTORS = 10 ** (np.array([-2, -1, 1, 2]) / 2)
+"""On a noise that fits: half a decade and a whole one, each way."""
+_SHIFTS = (-9, -3, -1, 1, 3, 9)
+"""In rows: a corner is moved by a ternary search, a step in each round."""
 
 
-class Rivals(NamedTuple):
-    """Hypotheses that differ from the present one in how they explain one event.
+class Verdict(NamedTuple):
+    """On one segment.
 
     Attributes:
-        innocent: with nothing there, or a glitch.
-        elsewhere: with other sources, or other shapes.
-        mirrored: with the attack on the other side of an edge.
+        probability: that its source was attacked on about its rows.
+        any_attack: that something is wrong there.
+        alternatives: the other sources that fit about as well, listed or not.
+        rival: the likeliest of those stories, or none.
+        other_side: one of them that has the same source on other rows.
+        runners_up: the best segments with noise on other sources, which the next round refines.
     """
 
-    innocent: list[Hypothesis]
-    elsewhere: list[Hypothesis]
-    mirrored: list[Hypothesis]
-
-    def all(self) -> list[Hypothesis]:
-        return [*self.innocent, *self.elsewhere, *self.mirrored]
-
-
-class _Choice(NamedTuple):
-    """The two shapes in which a suspect is tried."""
-
-    steady: Segment
-    flexible: Segment
-
-    @property
-    def source(self) -> int:
-        return self.steady.source
+    probability: float
+    any_attack: float
+    alternatives: tuple[int, ...] = ()
+    rival: Hypothesis = ()
+    other_side: Segment | None = None
+    runners_up: Hypothesis = ()
 
 
-def rivals_of(stretch: Stretch, hypothesis: Hypothesis, event: SegmentRun) -> Rivals:
-    """The plausible ones have been fitted. A glitch meets single sources only."""
-    rest = hypothesis - set(event)
-    amplitude = stretch.amplitude(hypothesis, event)
-    own = stretch.catalogue.shapes(*event.span, amplitude)
-    innocent = [rest, *(rest | {segment} for segment in own if not segment.model.is_attack)]
+class Outcome(NamedTuple):
+    """The best hypothesis of a trial, as its segments' verdicts, and what it gains on the old."""
 
-    pairs = event.is_attack and stretch.scope.pairs
-    elsewhere = _sets(stretch, rest, event, range(event.first, event.stop), amplitude, pairs)
-    if event.rows < settings.BRIEF_ROWS:
-        elsewhere += _long_offsets(stretch, hypothesis, event, amplitude)
-    if not event.is_attack:
-        return Rivals(innocent, elsewhere, [])
-
-    elsewhere += _sets_with_partners(stretch, rest, event, amplitude)
-    elsewhere += _integrals(stretch, rest, event, amplitude)
-    elsewhere += _neighbours_extended(stretch, rest, event, amplitude)
-    with stretch.without_widening():
-        elsewhere += _best_fitted(stretch, hypothesis, rest, elsewhere)
-        elsewhere += _slow_sources(stretch, rest, event, amplitude)
-        if stretch.catalogue.kind(event.source) == "state":
-            elsewhere += _on_its_sensor(stretch, rest, event, amplitude)
-
-    mirrored = _mirrored(stretch, rest, event, amplitude)
-    mirrored += _released_drifts(stretch, rest, event, amplitude)
-    return Rivals(innocent, elsewhere, mirrored)
+    trial: Trial
+    verdicts: dict[Segment, Verdict]
+    gain: float
 
 
-def _idle(stretch: Stretch, rest: Hypothesis, first: int, stop: int) -> list[int]:
-    """The suspects that have no segment on these rows."""
-    busy = sources_in(s for s in rest | stretch.fixed if s.overlaps(first, stop))
-    return [source for source in stretch.suspects if source not in busy]
-
-
-def _sets(
-    stretch: Stretch,
-    rest: Hypothesis,
-    replaced: Sequence[Segment],
-    rows: range,
-    amplitude: float,
-    pairs: bool,
-) -> list[Hypothesis]:
-    """`rest` with each idle suspect on `rows`, with `pairs` of the best, and with whole devices.
-
-    Each is tried steady, and with the shape of the longest of `replaced` or as a random walk.
-    """
-    catalogue = stretch.catalogue
-    longest = max(in_order(replaced), key=lambda segment: segment.rows)
-    choices = []
-    for source in _idle(stretch, rest, rows.start, rows.stop):
-        steady = catalogue.steady(source, rows.start, rows.stop, amplitude)
-        if longest.model.flexible and longest.model in catalogue.models(source):
-            flexible = steady._replace(model=longest.model, prior=longest.prior)
-        else:
-            flexible = catalogue.random_walk(source, rows.start, rows.stop, amplitude)
-        choices.append(_Choice(steady, flexible))
-    sets = [rest | {segment} for choice in choices for segment in choice]
-
-    alone = stretch.scores(sets).reshape(-1, len(_Choice._fields)).max(1)
-    is_state = [catalogue.kind(choice.source) == "state" for choice in choices]
-    ranked = [choices[index] for index in np.lexsort((-alone, is_state))]  # states go last
-    all_steady = all(segment.model.steady for segment in replaced)
-    if pairs:
-        for one, other in combinations(ranked[:_PAIRED_SUSPECTS], 2):
-            sets.append(rest | {one.steady, other.steady})
-            if not all_steady:
-                sets.append(rest | {one.flexible, other.flexible})
-
-    for device in dict.fromkeys(catalogue.device[choice.source] for choice in choices):
-        if len(device) > 2:  # larger than a pair
-            members = [choice for choice in choices if choice.source in device]
-            sets.append(rest | {member.steady for member in members})
-            sets.append(rest | {member.flexible for member in members})
-    return sets
-
-
-def _sets_with_partners(
-    stretch: Stretch, rest: Hypothesis, event: SegmentRun, amplitude: float
-) -> list[Hypothesis]:
-    """`_sets` in the place of `event` and those that overlap it: together they may mimic one."""
-    partners = [s for other in events_of(rest) if _is_partner(event, other) for s in other]
-    if not partners:
-        return []
-    together = [*event, *partners]
-    sets = []
-    for rows in _runs_within(together):
-        sets += _sets(stretch, rest - set(partners), together, rows, amplitude, pairs=True)
-    return sets
-
-
-def _is_partner(event: SegmentRun, other: SegmentRun) -> bool:
-    shared_rows = min(event.stop, other.stop) - max(event.first, other.first)
-    return shared_rows >= _PARTNER_SHARE * other.rows
-
-
-def _runs_within(segments: Sequence[Segment]) -> list[range]:
-    """All their rows; and for more sources than a pair, each long run between change points."""
-    changes = sorted(change_points(segments))
-    whole = range(changes[0], changes[-1])
-    if len(sources_in(segments)) <= 2:
-        return [whole]
-    runs = (range(first, stop) for first, stop in pairwise(changes))
-    return [whole, *(run for run in runs if _PARTNER_SHARE * len(whole) <= len(run) < len(whole))]
-
-
-def _on_its_sensor(
-    stretch: Stretch, rest: Hypothesis, event: SegmentRun, amplitude: float
-) -> list[Hypothesis]:
-    """A disturbance of a state looks like the rate of a signal on the sensor most like it.
-
-    That signal has another shape and other edges, so it shows its worth only once it is fitted.
-    """
-    catalogue = stretch.catalogue
-    idle = _idle(stretch, rest, event.first, event.stop)
-    sensors = [source for source in idle if catalogue.kind(source) == "sensor"]
-    if not sensors or event.rows < settings.BRIEF_ROWS:
-        return []
-    sensor = max(sensors, key=lambda source: catalogue.null.likeness[event.source, source])
-    size = amplitude * event.rows**_SENSOR_POWER
-    walk = catalogue.random_walk(sensor, event.first, event.stop, size)
-    rival, walk = fit_edges(stretch, rest | {walk}, walk)
-    rival, _ = fit(stretch, rival, walk)
-    return [rival]
-
-
-def _slow_sources(
-    stretch: Stretch, rest: Hypothesis, event: SegmentRun, amplitude: float
-) -> list[Hypothesis]:
-    """A slow source shows long after it acts, so it and its rivals need rows of their own."""
-    catalogue = stretch.catalogue
-    stop = min(max(event.stop, event.first + settings.BRIEF_ROWS), stretch.rows.stop)
-    offsets = [
-        catalogue.steady(source, event.first, stop, amplitude)
-        for source in _idle(stretch, rest, event.first, stop)
-        if source != event.source
-        and catalogue.is_listed(source)
-        and (catalogue.is_slow(source) or catalogue.is_slow(event.source))
+def judged(
+    catalogue: Catalogue, found: Pass, signals: Signals, trials: Sequence[Trial]
+) -> list[Outcome]:
+    """All `trials` on one tape: two passes of the bank for the edges, and one for the scores."""
+    tape = Tape(catalogue, found, signals, [trial.stretch for trial in trials])
+    fits = fitted(catalogue, tape, [_guesses(catalogue, trial) for trial in trials])
+    rivals = [
+        list(dict.fromkeys(_rivals(catalogue, signals, *given)))[: bank.LANES]
+        for given in zip(trials, fits, subsets_of(catalogue, tape, trials), strict=True)
     ]
-    scores = stretch.scores([rest | {offset} for offset in offsets])
-    rivals = []
-    for index in np.argsort(-scores)[:_FITTED_SLOW]:
-        rival, offset = fit_edges(stretch, rest | {offsets[index]}, offsets[index])
-        rival, _ = fit_edges(stretch, rival, offset)  # the stop again, for the new start
-        rivals.append(rival)
-    return rivals
+    beside = [_beside(signals, trial) for trial in trials]
+    depth = max(
+        max(2, *map(prior.depth_of, own)) + prior.depth_of(others)
+        for own, others in zip(rivals, beside, strict=True)
+    )
+    schedule = bank.Schedule(tape, depth)
+    for index, (own, others) in enumerate(zip(rivals, beside, strict=True)):
+        for lane, rival in enumerate(own):
+            schedule.add(index, lane, rival + others)
+    gains = np.concatenate(jax.device_get(schedule.run(bank.likelihoods)))
+    return [
+        _outcome(catalogue, trial, rivals[index], gains[tape.place(index)].sum(0))
+        for index, trial in enumerate(trials)
+    ]
 
 
-def _integrals(
-    stretch: Stretch, rest: Hypothesis, event: SegmentRun, amplitude: float
-) -> list[Hypothesis]:
-    """An offset on a speed looks like a drift of a position, which then stays where it got to."""
-    catalogue = stretch.catalogue
-    end = stretch.rows.stop
-    if event.rows < settings.BRIEF_ROWS or event.stop >= end:
-        return []
-    size = amplitude * event.rows**_INTEGRAL_POWER
-    rivals = []
-    for source in _idle(stretch, rest, event.first, end):
-        is_position = catalogue.edges_only[source] and catalogue.kind(source) == "sensor"
-        if is_position and source != event.source:
-            afterwards = catalogue.steady(source, event.stop, end, size)
-            drifts = catalogue.drifts(source, event.first, event.stop, size)
-            rivals += [rest | {drift, afterwards} for drift in drifts]
-    return rivals
+def _beside(signals: Signals, trial: Trial) -> Hypothesis:
+    rows = trial.stretch.rows
+    return tuple(
+        prior.cut(segment, rows.start, rows.stop, np.abs(signals[segment]).max())
+        for segment in trial.stretch.beside
+    )
 
 
-def _neighbours_extended(
-    stretch: Stretch, rest: Hypothesis, event: SegmentRun, amplitude: float
-) -> list[Hypothesis]:
-    """`rest` with a segment that adjoins the event extended over it, in each of its shapes."""
-    rivals = []
-    for other in in_order(rest):
-        gap = min(abs(other.first - event.stop), abs(other.stop - event.first))
-        if gap <= settings.ADJOINING_ROWS:
-            first = min(event.first, other.first)
-            stop = max(event.stop, other.stop)
-            shapes = stretch.catalogue.shapes(other.source, first, stop, amplitude)
-            rivals += [inserted(rest, segment) for segment in shapes]
-    return rivals
+def _guesses(catalogue: Catalogue, trial: Trial) -> list[Guess]:
+    """Each shape on each suspect; the own segment; and the lead's source on its other sides."""
+    lead, rows = trial.lead, trial.stretch.rows
+    span = Segment(*lead[:3])
+    guesses = [Guess(known._replace(knee=0, slack=0.0)) for known in trial.known]
+    if not catalogue.is_switch(lead.source):
+        before, after = span._replace(first=rows.start, stop=lead.first), span._replace(first=lead.stop, stop=rows.stop)
+        guesses += [Guess(before._replace(shape=shape), ends=True) for shape in ("offset", "drift")]
+        guesses.append(Guess(after))
+    for source in trial.suspects:
+        for segment in prior.shapes_for(catalogue, span._replace(source=source), lead.amplitude):
+            guesses.append(Guess(segment if segment.noise else segment._replace(first=lead.anchor)))
+    return [guess for guess in guesses if guess.segment.rows > 0][: bank.LANES]
 
 
-def _long_offsets(
-    stretch: Stretch, hypothesis: Hypothesis, event: SegmentRun, amplitude: float
-) -> list[Hypothesis]:
-    """A brief impulse on a state looks like one edge of a long offset, where only edges show.
+def _rivals(
+    catalogue: Catalogue,
+    signals: Signals,
+    trial: Trial,
+    fits: Sequence[Fit],
+    subsets: Sequence[dict[int, float]],
+) -> Iterator[Hypothesis]:
+    """The most needed first, since the bank takes no more than its lanes."""
+    own, amplitude = trial.stretch.own, trial.lead.amplitude
+    yield from ((), own)
+    ranked = sorted(fits, key=lambda fit: prior.cost(catalogue, [fit.segment]) - fit.nats)
+    segments = [fit.segment for fit in ranked]
+    best = segments[0]
+    stories: dict[tuple[int, bool], Segment] = {}
+    for segment in segments:
+        stories.setdefault((segment.source, segment.coincides(best)), segment)
+    yield from ((segment,) for segment in (*stories.values(), *segments[: SETTINGS.suspects]))
+    yield from _pieces(catalogue, signals, own)
+    yield from _shifted(trial)
+    yield from ((segment,) for segment in _held_drifts(catalogue, trial, segments))
+    for sizes in subsets:
+        for first, stop in (trial.lead[1:3], best[1:3]):
+            yield tuple(prior.steady(catalogue, Segment(s, first, stop), sizes[s]) for s in sizes)
+    for source in list(dict.fromkeys(segment.source for segment in segments))[:2]:
+        for segment in _other_noises([s for s in segments if s.source == source], amplitude):
+            yield (segment,)
 
-    On either side of the event's middle, the likeliest such offset is grown to its other edge.
+
+def _shifted(trial: Trial) -> Iterator[Hypothesis]:
+    """The own segments, with a row moved that the edges' passes cannot: a knee, or a shared edge."""
+    own, rows = trial.stretch.own, trial.stretch.rows
+    if len({segment.source for segment in own}) > 1:
+        corners = [("first", trial.lead.first), ("stop", trial.lead.stop)]
+    else:
+        corners = [(key, getattr(s, key)) for s in own[:1] if s.knee for key in ("first", "knee")]
+    for (key, row), shift in product(corners, _SHIFTS):
+        moved = tuple(segment._replace(**{key: row + shift}) for segment in own)
+        if all(rows.start <= s.first < (s.knee or s.stop) <= s.stop <= rows.stop for s in moved):
+            yield moved
+
+
+def _held_drifts(catalogue: Catalogue, trial: Trial, fits: Sequence[Segment]) -> Iterator[Segment]:
+    """Drifts that are then held. Where the filter absorbs offsets, only the rise shows, as a step."""
+    rows = trial.stretch.rows
+    absorbed = [s for s in trial.suspects if catalogue.edges_only[s] and catalogue.kind(s) == "sensor"]
+    steps = [fit for fit in fits if fit.shape == "offset" and 1 < fit.rows and fit.stop < rows.stop]
+    for source, step in product(absorbed[:2], steps[:2]):
+        rise = max(trial.lead.amplitude / step.rows, step.size * (step.source != source))
+        yield Segment(source, step.first, rows.stop, "drift", 0.0, rise, 0.0, step.stop, step.slack)
+
+
+def _other_noises(segments: Sequence[Segment], amplitude: float) -> Iterator[Segment]:
+    """From one source's `segments`, the best first: its best noise rescaled, and other shapes.
+
+    A sinusoid of amplitude A that steps by w in a row bends by w² / A.
     """
-    catalogue = stretch.catalogue
-    rest = hypothesis - set(event)
-    present, without = stretch.scores([hypothesis, rest])
-    gain = present - without
-    least = without + _ONE_EDGE_SHARE * gain - 2 * settings.CHANGE_NATS
-    middle = (event.first + event.stop + 1) // 2
-    edges = []
-    for forward in (False, True):
-        rows = _starter_rows(stretch, middle, forward)
-        starters = [
-            catalogue.steady(source, rows.start, rows.stop, amplitude)
-            for source in _idle(stretch, rest, rows.start, rows.stop)
-            if rows and catalogue.edges_only[source]
-        ]
-        scores = stretch.scores([rest | {starter} for starter in starters])
-        if scores.max(initial=-np.inf) > least:
-            edges.append(Edge(starters[int(scores.argmax())], is_stop=forward))
-    return grown(stretch, rest, edges, gain)
+    best, noisy = segments[0], [segment for segment in segments if segment.noise]
+    yield from (noisy[0]._replace(noise=noisy[0].noise * factor) for factor in _FACTORS if noisy)
+    for walk in islice((segment for segment in noisy if segment.shape == "walk"), 1):
+        free = best._replace(size=max(best.size, walk.size), slope=0.0, knee=0)
+        yield from (free._replace(shape="rough", noise=amplitude * f) for f in _FACTORS[1:3] / 2)
+        curve = free._replace(shape="curve", slope=max(walk.noise, best.slope))
+        yield from (curve._replace(noise=walk.noise**2 / amplitude * f) for f in (*_FACTORS[:2], 1))
 
 
-def _starter_rows(stretch: Stretch, row: int, forward: bool) -> range:
-    """A few rows of the stretch from `row` on, or before it."""
-    first = row if forward else row - _STARTER_ROWS
-    return range(max(first, stretch.rows.start), min(first + _STARTER_ROWS, stretch.rows.stop))
+def _pieces(catalogue: Catalogue, signals: Signals, own: Hypothesis) -> Iterator[Hypothesis]:
+    """`own` without the rows on which its signal is quiet: in its own shape, and as offsets."""
+    if len({segment.source for segment in own}) != 1 or catalogue.is_switch(own[0].source):
+        return
+    first, guard = own[0].first, catalogue.guard[own[0].source]
+    signal = np.zeros(max(segment.stop for segment in own) - first)
+    for segment in own:
+        signal[segment.first - first : segment.stop - first] += signals[segment]
+    amplitude = float(np.sqrt(np.mean(signal**2)))
+    is_on = np.pad(np.abs(signal) > SETTINGS.comparable_share * amplitude, guard)
+    spans = (first + runs_of(ndimage.binary_closing(is_on, np.ones(guard))[guard:-guard])).tolist()
+    if len(own) == 1 and own[0].noise:
+        yield tuple(prior.cut(own[0], *span, amplitude) for span in spans)
+    yield tuple(prior.steady(catalogue, Segment(own[0].source, *span), amplitude) for span in spans)
 
 
-def _best_fitted(
-    stretch: Stretch, hypothesis: Hypothesis, rest: Hypothesis, rivals: Sequence[Hypothesis]
-) -> list[Hypothesis]:
-    """The `rivals` nearest to `hypothesis` that do not merely add to it, each fitted once."""
-    present, without, *scores = stretch.scores([hypothesis, rest, *rivals])
-    if max(scores, default=present) > present + settings.PLAUSIBLE_NATS:
-        return []  # `hypothesis` has lost already, and the winner is fitted in its turn
-    least = max(present - plausible_loss(present - without), without)
-    fitted: dict[frozenset[int], Hypothesis] = {}
-    for index in np.argsort(-np.array(scores), kind="stable"):
-        if scores[index] < least or len(fitted) == _FITTED_SETS:
-            break
+def _outcome(
+    catalogue: Catalogue, trial: Trial, rivals: Sequence[Hypothesis], likelihoods: np.ndarray
+) -> Outcome:
+    """A rival on a source that erred more in the clean traces than the lead's may be innocent.
+
+    With f the ratio of their variances, an error of the model would gain 1 − 1 / f of what an
+    attack does, at no cost. The best of those stands for "no attack".
+    """
+    stretch = trial.stretch
+    evidence = np.nan_to_num(likelihoods[: len(rivals)] - likelihoods[0], nan=-np.inf)
+    base = prior.cost(catalogue, stretch.beside)
+    scores, innocent = np.zeros((2, len(rivals)))
+    for index, rival in islice(enumerate(rivals), 1, None):
+        ratios = [max(prior.inflation_of(catalogue, s) / stretch.variance, 1) for s in rival]
+        nats = prior.cost(catalogue, rival + stretch.beside) - base
+        scores[index] = evidence[index] - nats * (1 + (max(ratios) / min(ratios) - 1) / len(rival))
+        innocent[index] = max(evidence[index], 0) * (1 - 1 / min(ratios))
+    scores[0] = innocent.max()
+
+    import os
+    if os.environ.get("NISME_DEBUG") == "2":
+        for i in np.argsort(-scores)[:14]:
+            print(f"        {scores[i]:.1f} ev={evidence[i]:.1f}", [(catalogue.name(s.source), s.first, s.stop, s.shape, f"{s.size:.2g} {s.slope:.2g} {s.noise:.2g}", s.knee) for s in rivals[i]][:4])
+    kept = rivals.index(stretch.own)
+    best = int(scores.argmax())
+    if scores[best] < scores[kept] + SETTINGS.worthwhile_nats:
+        best = kept
+    verdicts = {s: _verdict(catalogue, s, rivals[best], rivals, scores) for s in rivals[best]}
+    return Outcome(trial, verdicts, float(scores[best] - scores[kept]))
+
+
+def _verdict(
+    catalogue: Catalogue,
+    segment: Segment,
+    chosen: Hypothesis,
+    rivals: Sequence[Hypothesis],
+    scores: np.ndarray,
+) -> Verdict:
+    """Rivals that blame the same sources on the segment's rows are one story, as good as its best.
+
+    An alternative is a story that fits as well, whether the user listed its sources or not.
+    """
+    stories: dict[tuple[frozenset[int], frozenset[int]], tuple[Hypothesis, float]] = {}
+    for index in np.argsort(-scores, kind="stable"):
         rival = rivals[index]
-        added = sources_in(rival - hypothesis)
-        removed = sources_in(hypothesis - rival)
-        if not any(known <= added for known in (removed, *fitted)):
-            fitted[added] = _with_new_segments_fitted(stretch, hypothesis, rival)
-    return list(fitted.values())
-
-
-def _with_new_segments_fitted(
-    stretch: Stretch, hypothesis: Hypothesis, rival: Hypothesis
-) -> Hypothesis:
-    for index in range(len(rival - hypothesis)):
-        new = in_order(rival - hypothesis)  # anew, since an edge may take others with it
-        if index < len(new):
-            rival, segment = fit_shape(stretch, rival, new[index], iterations=_SHAPE_ITERATIONS)
-            rival, _ = fit_edges(stretch, rival, segment)
-    return rival
-
-
-def _mirrored(
-    stretch: Stretch, rest: Hypothesis, event: SegmentRun, amplitude: float
-) -> list[Hypothesis]:
-    """If only edges show, an attack with just one sharp edge may lie on its other side."""
-    sharp_start = event.first > 0 and not event.head.model.starts_at_zero
-    sharp_stop = event.stop < stretch.total
-    if not stretch.catalogue.edges_only[event.source] or sharp_start == sharp_stop:
-        return []
-    rows = _starter_rows(stretch, event.stop if sharp_stop else event.first, forward=sharp_stop)
-    if not rows:
-        return []
-    starter = stretch.catalogue.steady(event.source, rows.start, rows.stop, amplitude)
-    mirror = inserted(rest, starter)
-    if not np.isfinite(stretch.score(mirror)):
-        return []
-    edge = Edge(starter, is_stop=sharp_stop)
-    others = mirror - {starter}
-    endless = others | {farthest(stretch, others, edge)}
-    mirror, segment = fit_edge(stretch, mirror, edge)
-    mirror, _ = fit(stretch, mirror, segment)
-    return [mirror, endless]
-
-
-def _released_drifts(
-    stretch: Stretch, rest: Hypothesis, event: SegmentRun, amplitude: float
-) -> list[Hypothesis]:
-    """If only edges show, the jump at an event's start may be the end of a drift before it."""
-    first = max(event.first - event.rows, stretch.rows.start)
-    has_jump = stretch.catalogue.edges_only[event.source] and not event.head.model.starts_at_zero
-    if not has_jump or event.first - first < _STARTER_ROWS:
-        return []
-    rivals = []
-    for drift in stretch.catalogue.drifts(event.source, first, event.first, amplitude):
-        rival = rest | {drift}
-        has_room = inserted(rest, drift) == rival
-        if has_room and np.isfinite(stretch.score(rival)):
-            with stretch.without_widening():
-                rival, _ = fit_edge(stretch, rival, Edge(drift, is_stop=False))
-            rivals.append(rival)
-    return rivals
+        here = frozenset(s.source for s in rival if s.coincides(segment))
+        stories.setdefault((here, frozenset(s.source for s in rival)), (rival, scores[index]))
+    total = logsumexp([score for _, score in stories.values()])
+    others = [told for (here, _), told in stories.items() if segment.source not in here]
+    least = scores.max() - SETTINGS.alternative_nats
+    close = [
+        rival
+        for rival, score in others
+        if rival and score + max(catalogue.unlisted_nats[s.source] for s in rival) > least
+    ]
+    blamed = dict.fromkeys(s.source for rival in close for s in rival)
+    return Verdict(
+        probability=float(max(1 - sum(np.exp(score - total) for _, score in others), 0)),
+        any_attack=float(1 - np.exp(scores[0] - total)),
+        alternatives=tuple(s for s in blamed if s not in {one.source for one in chosen}),
+        rival=close[0] if close and len(chosen) == 1 else (),
+        other_side=next((r[0] for r in close if {s.source for s in r} == {segment.source}), None),
+        runners_up=tuple(r[0] for r, _ in others if len(r) == 1 and r[0].noise)[:2],
+    )

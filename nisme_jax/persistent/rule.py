@@ -1,161 +1,155 @@
-"""The stages of the persistent rule, in order, with their checkpoints.
+"""The persistent rule over a whole trace: page after page, with a checkpoint for each part."""
 
-The search first takes the model at its word. If what it finds, or leaves, speaks of a wrong model,
-the model's errors are fitted to the trace itself and the search starts again.
-"""
-
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from nisme_jax.backend.memory import require_memory
-from nisme_jax.kalman.nominal import Nominal
+from nisme_jax.detect import misfit
+from nisme_jax.kalman.gains import Prediction
+from nisme_jax.kalman.nominal import Nominal, Pass, is_large, size_of
 from nisme_jax.model.options import Options
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.sources import sources_of
 from nisme_jax.model.trace import Recording
-from nisme_jax.persistent import adequacy, cautions, learnt, saving
-from nisme_jax.persistent.findings import findings_of
-from nisme_jax.persistent.hypotheses import Hypothesis
-from nisme_jax.persistent.refit import refitted
-from nisme_jax.persistent.results import estimates_of, health_of, summary_of
-from nisme_jax.persistent.saving import Attempt, Saved
-from nisme_jax.persistent.search import Search
-from nisme_jax.persistent.settings import MISMATCH_MARGIN
-from nisme_jax.results import checkpoint
-from nisme_jax.results.verdict import Part, Progress
+from nisme_jax.persistent import cautions, learnt
+from nisme_jax.persistent.findings import Findings, findings_of, misfits
+from nisme_jax.persistent.modes import keep_within_limits
+from nisme_jax.persistent.page import Page, explained
+from nisme_jax.persistent.results import Ledger, estimates_of
+from nisme_jax.results import checkpoint, health
+from nisme_jax.results.health import Tally
+from nisme_jax.results.verdict import Estimates, Part, Progress
 
-_PROGRESS_FACTOR = 4.0
-"""While no part of the trace fits, each round must lower the misfit by this. By judgement."""
+_PART_ROWS = 8192
+_PAGE_ROWS = (4096, 32_768)
+"""The least and the most. In between, a page has as many rows as `_PAGE_NUMBERS` allow."""
+_PAGE_NUMBERS = 100e6
+
+
+class Bookmark(NamedTuple):
+    """All that the pages before row `first` hand on.
+
+    Attributes:
+        start: the prediction for that row; None for row 0.
+        fit, unexplained: the health so far, with and without the events.
+        ledger: as `Ledger.to_array`.
+        parts: those of the next page that have been handed out.
+    """
+
+    first: int
+    start: Prediction | None
+    fit: Tally
+    unexplained: Tally
+    ledger: np.ndarray
+    parts: int = 0
 
 
 class PersistentRule:
-    """One trace under the persistent rule."""
+    """One trace under the persistent rule, with the model taken at its word."""
 
     def __init__(self, problem: Problem, recording: Recording, options: Options) -> None:
-        _require_room(problem, len(recording))
-        self.problem = problem
         self.options = options
-        self.recording, self._notes = cautions.without_held(problem, recording)
-        self._search: Search
-        self._attempt: Attempt
-        self._misfit = 0.0
+        self.recording, self.notes = cautions.without_held(problem, recording)
+        self.stated = self.problem = learnt.suited(problem, self.recording)
+        self.notes += cautions.out_of_range(problem, self.recording)
 
     def run(self, resume: Mapping[str, np.ndarray] | None, progress: Progress) -> Iterator[Part]:
-        """The parts of the result; the last holds the summary.
-
-        Args:
-            resume: a part's checkpoint. Only the parts after that one are then given.
-            progress: is told of each step.
-        """
+        """As in `results.rule.Rule`."""
+        total, empty = len(self.recording), health.empty_tally(len(self.problem.model.outputs))
+        mark = Bookmark(0, None, empty, empty, Ledger().to_array())
+        if resume is not None:
+            mark = checkpoint.unpack(resume, [Bookmark, Prediction, Tally])
         progress("Filtering", 0, 1)
-        self._begin_as_stated()
-        stated = self._search.problem
-        all_rows = np.ones(len(self.recording), bool)
-        without_events, _ = health_of(self._search.passes.nominal, all_rows)
-        written = 0 if resume is None else self._resume(stated, resume)
+        page: Page | None = self.first_page(progress)  # it may change the problem
+        while mark.first < total:
+            if mark.first or page is None:
+                progress("Searching", mark.first, total)
+                page = None  # so that two are never in memory
+                page = self.page(mark.first, mark.start, lambda *_: None)
+            estimates, after = self._read(page, mark)
+            for number, first in enumerate(range(0, len(estimates.time), _PART_ROWS), 1):
+                if number > mark.parts:
+                    rows = Estimates(*(table[first : first + _PART_ROWS] for table in estimates))
+                    is_last = first + _PART_ROWS >= len(estimates.time)
+                    saved = after if is_last else mark._replace(parts=number)
+                    yield Part(rows, partial(checkpoint.pack, saved))
+            mark = after
 
-        finished = yield from self._searched(progress)
-        cautions.require_defined(self._search)
-        if not self._attempt.is_last and self._begin_again(finished, progress):
-            yield from self._searched(progress)
+        (fit, warnings), (unexplained, _) = map(health.judge, (mark.fit, mark.unexplained))
+        # Tuning leaves the innovations small on purpose where it keeps a sensor's stated variance.
+        warnings = [] if self.stated.mismatch and fit.fits else warnings
+        ledger = Ledger.from_array(mark.ledger)
+        ledger.notes[:0] = self.notes
+        yield Part(summary=ledger.summary(fit, unexplained, warnings))
 
-        search = self._search
-        fit = search.passes.nominal
-        if self._attempt.refitted:  # health speaks of the user's model
-            signals = search.explanation.signals
-            fit = Nominal(stated, self.recording, signals, fit.ignored, hold=fit.holds).run()
-        findings = findings_of(search, self.options, self._attempt.refitted)
-        for number, estimates in enumerate(estimates_of(search, findings, fit), 1):
-            if number > written:
-                yield self._part(written=number)._replace(estimates=estimates)
-        notes = [*self._notes, *cautions.notes_of(stated, search, self._attempt)]
-        yield Part(summary=summary_of(search, findings, fit, without_events, notes))
+    def first_page(self, progress: Progress) -> Page:
+        return self.page(0, None, progress)
 
-    def _begin_as_stated(self) -> None:
-        problem = learnt.suited(self.problem, self.recording)
-        wider = adequacy.with_wider_start(problem, self.recording)
-        is_learnt = bool(problem.mismatch.learnt)
-        margin = MISMATCH_MARGIN if problem.mismatch.states or is_learnt else 1.0
-        self._begin(wider or problem, Attempt(margin, widened=wider is not None, is_last=is_learnt))
+    def page(self, first: int, start: Prediction | None, progress: Progress) -> Page:
+        hold = self.options.gains == "auto"
+        rows = _page_rows(self.problem, len(self.recording) - first, hold)
+        nominal = Nominal(self.problem, self.recording, range(first, first + rows), start, hold)
+        page = explained(nominal, self.options, progress)
+        cautions.require_defined(page)
+        return page
 
-    def _begin(self, problem: Problem, attempt: Attempt) -> None:
-        gives_up = partial(_gives_up, attempt, len(self.recording))
-        self._search = Search(problem, self.recording, self.options, attempt.margin, gives_up)
-        self._attempt = attempt
-        self._misfit = adequacy.quiet_misfit(self._search)
+    def passes(self, page: Page) -> tuple[Pass, Pass]:
+        """Those that the health is judged on: with the signals taken out, and without."""
+        return page.found, page.unexplained
 
-    def _resume(self, stated: Problem, arrays: Mapping[str, np.ndarray]) -> int:
-        """Returns how many parts with estimates had been handed out."""
-        saved = checkpoint.unpack(arrays, [Saved])
-        attempt, misfit = saving.terms_of(saved)
-        self._begin(saving.with_saved_errors(stated, saved), attempt)
-        saving.restore(self._search, saved)
-        self._misfit = misfit
-        return saved.written
+    def _read(self, page: Page, mark: Bookmark) -> tuple[Estimates, Bookmark]:
+        """The rows up to where the next page starts."""
+        is_last = mark.first + page.catalogue.rows == len(self.recording)
+        stop = page.catalogue.rows if is_last else page.turning_row()
+        findings = self._findings(page)
+        fit, unexplained = self.passes(page)
+        estimates = Estimates(*(table[:stop] for table in estimates_of(page, findings, fit)))
+        ledger = Ledger.from_array(mark.ledger)
+        ledger.add(page, findings, estimates)
 
-    def _searched(self, progress: Progress) -> Generator[Part, None, bool]:
-        """Run the search. Returns False if it was given up."""
-        search = self._search
-        may_give_up = not self._attempt.is_last
-        if may_give_up and not search.settled and adequacy.is_coloured(search):
-            return False
-        while not search.settled:
-            rounds = search.worklist.rounds
-            progress(f"Searching, round {rounds}", search.next_row, search.total)
-            search.step()
-            if may_give_up and self._is_inadequate(round_ended=search.worklist.rounds > rounds):
-                return False
-            yield self._part(written=0)
-        return True
+        judged, every = np.ones((2, stop), bool)
+        for anomaly in findings.anomalies if self.stated.mismatch.learnt else ():
+            judged[anomaly.first : anomaly.stop] = False
+        return estimates, Bookmark(
+            first=mark.first + stop,
+            start=None if is_last else page.prediction(stop),
+            fit=self._tallied(mark.fit, fit, estimates.time, judged, ~estimates.active.any(1)),
+            unexplained=self._tallied(mark.unexplained, unexplained, estimates.time, every, every),
+            ledger=ledger.to_array(),
+        )
 
-    def _is_inadequate(self, round_ended: bool) -> bool:
-        """Whether the search so far speaks of a wrong model."""
-        search = self._search
-        if search.isolator.gives_up(search.hypothesis) or adequacy.has_weak_signals(search):
-            return True
-        if not round_ended:
-            return False
-        before = self._misfit
-        self._misfit = adequacy.quiet_misfit(search)
-        return self._misfit > max(1, before / _PROGRESS_FACTOR)
+    def _findings(self, page: Page) -> Findings:
+        findings = findings_of(page)
+        if model := self.problem.mismatch.learnt:
+            learnt.allow_for_learning(findings, page, model)
+        else:
+            findings.anomalies += misfits(page)
+        keep_within_limits(findings, self.problem, self.options)
+        findings.notes[:0] = cautions.notes_of(page)
+        return findings
 
-    def _begin_again(self, finished: bool, progress: Progress) -> bool:
-        """Start a last search that allows for the model's errors, if the first showed any."""
-        problem = self._search.problem
-        attempt = self._attempt._replace(is_last=True)
-        excess = adequacy.overdispersion(self._search) if finished else np.inf
-        if excess <= attempt.margin:
-            return False
-        if excess <= MISMATCH_MARGIN:
-            self._begin(problem, attempt._replace(margin=excess))
-            return True
-        progress("Fitting the model's errors", 0, 1)
-        attempt = attempt._replace(margin=MISMATCH_MARGIN, refitted=True)
-        self._begin(refitted(problem, self.recording), attempt)
-        return True
-
-    def _part(self, written: int) -> Part:
-        def arrays() -> dict[str, np.ndarray]:
-            return checkpoint.pack(saving.save(self._search, self._attempt, self._misfit, written))
-
-        return Part(checkpoint=arrays)
+    def _tallied(
+        self, tally: Tally, found: Pass, time: np.ndarray, judged: np.ndarray, quiet: np.ndarray
+    ) -> Tally:
+        """A learnt model is held to its clean traces. Whiteness is judged on the `quiet` rows."""
+        rows, model = slice(len(time)), self.stated.mismatch.learnt
+        chi2 = misfit.calibrated_chi2(found, model) if model else found.chi2
+        innovation = np.where(found.present[rows], found.steps.innovation[rows], np.nan)
+        dof = found.present[rows].sum(1) * judged
+        return health.add_rows(tally, time, chi2[rows], dof, innovation, quiet)
 
 
-def _gives_up(attempt: Attempt, rows: int, hypothesis: Hypothesis) -> bool:
-    """Whether `hypothesis` alone shows that the attempt's model is wrong."""
-    return not attempt.is_last and adequacy.has_permanent_signals(hypothesis, rows)
-
-
-def _require_room(problem: Problem, rows: int) -> None:
-    """The counts of tables are those of the 300-bus grid, whose clean run peaks at 2.2 GB."""
-    n = len(problem.model.states)
-    m = len(problem.model.outputs)
-    sources = len(sources_of(problem))
-    by_row = rows * (8 * sources + 4 * (n + m))
-    gains = 16 * (n + m) * (2 * n + m + sources)
-    likeness = 4 * sources**2
-    what = f"{rows:,} rows of {n:,} states and {m:,} outputs"
-    cure = "Split the trace." if by_row > gains else "Model a part of the plant at a time."
-    require_memory(by_row + gains + likeness, what, cure)
+def _page_rows(problem: Problem, left: int, hold: bool) -> int:
+    """Of the next page, when so many rows are `left`. Raises `InputError` if it would not fit."""
+    q, m, sources = size_of(problem), len(problem.model.outputs), len(sources_of(problem))
+    gains = (q + m) * (q + sources) + 2 * q**2
+    holds = hold and is_large(problem)
+    by_row = 20 * sources + 70 * q + 4 * gains * (not holds)
+    rows = min(int(np.clip(_PAGE_NUMBERS / by_row, *_PAGE_ROWS)), left)
+    sets = 5 * gains * (40 + rows // 256) * holds
+    what = f"{rows:,} rows of {len(problem.model.states):,} states and {m:,} outputs"
+    require_memory(rows * by_row + sets, what, "Model a part of the plant at a time.")
+    return rows

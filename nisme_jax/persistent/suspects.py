@@ -1,56 +1,141 @@
-"""Which few sources are weighed against each other in one stretch."""
+"""The trials of one round: for each segment and each detection, its rows and its few suspects."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterator, Mapping, Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
-from nisme_jax.persistent import settings
-from nisme_jax.persistent.detections import Detection
-from nisme_jax.persistent.hypotheses import Span
-from nisme_jax.persistent.passes import Passes
+from nisme_jax.detect.settings import SETTINGS
+from nisme_jax.persistent.catalogue import Catalogue
+from nisme_jax.persistent.prior import Hypothesis, Segment, depth_of, inflation_of
+from nisme_jax.persistent.tape import COLUMNS, Signals, Stretch
+from nisme_jax.persistent.viterbi import Detection
 
-_SWITCH_GROWTH = 20.0
-"""The largest factor by which an open line's effect grows as its ends drift apart. By judgement."""
-
-
-class Suspects(NamedTuple):
-    """`sources` start with the span's own. They are `complete` if no rival had to be left out."""
-
-    sources: list[int]
-    complete: bool
+_BESIDE = 2
+"""The slots that a trial keeps for the segments beside it. With a pair of its own, that is four."""
 
 
-def suspects_of(
-    passes: Passes, span: Span, detection: Detection | None, involved: Iterable[int]
-) -> Suspects:
-    """Those `involved`, and then in turn those with the largest tests and the most alike.
+class Trial(NamedTuple):
+    """`lead` is a detection, or stands for the stretch's own segments. `suspects` start with it.
 
-    A switch that is far too weak is no rival. Among many sources, nor is one with a small test.
+    `known` are segments that fitted well in the round before, from which the edges are sought too.
     """
-    catalogue = passes.catalogue
-    many = catalogue.has_many_sources
-    is_learnt = passes.nominal.problem.mismatch.learnt
-    most = settings.LEARNT_SUSPECTS if many and is_learnt else settings.SUSPECTS
 
-    least_effect = 0.0
-    if detection and not catalogue.is_slow(span.source):
-        least_effect = detection.amplitude / _SWITCH_GROWTH
-    related = catalogue.related(span.source)
-    by_likeness = [source for source in related if catalogue.largest[source] >= least_effect]
+    lead: Detection
+    suspects: tuple[int, ...]
+    stretch: Stretch
+    known: Hypothesis
 
-    by_test = by_likeness
-    if many or len(by_likeness) > most:
-        own, *others = passes.tests([span.source, *by_likeness], span, unexplained=not detection)
-        tests = dict(zip(by_likeness, others, strict=True))
-        if many:
-            by_likeness = [s for s in by_likeness if tests[s] >= settings.COMPARABLE_SHARE * own]
-        by_test = by_likeness
-        if len(by_likeness) > most:
-            order = np.argsort([-tests[source] for source in by_likeness], kind="stable")
-            by_test = [by_likeness[index] for index in order]
 
-    in_turn = [source for pair in zip(by_test, by_likeness, strict=True) for source in pair]
-    suppressed = [other.source for other in detection.others] if detection else []
-    ranked = list(dict.fromkeys([span.source, *sorted(involved), *suppressed, *in_turn]))
-    return Suspects(ranked[:most], complete=len(by_likeness) <= most)
+def trials_of(
+    catalogue: Catalogue,
+    signals: Signals,
+    runners_up: Mapping[Segment, Hypothesis],
+    detections: Sequence[Detection],
+    settled: Container,
+) -> Iterator[Trial]:
+    """For each segment and each cluster of them that is not `settled`, and for each detection."""
+    segments = tuple(sorted(signals))
+    alone = ((segment,) for segment in segments)
+    for own in (*alone, *_clusters(catalogue, segments), *_companies(catalogue, segments)):
+        if own not in settled:
+            main = max(own, key=lambda segment: segment.rows)
+            lead = _lead(catalogue, signals, own, detections)
+            yield _trial(catalogue, lead, own, segments, known=(main, *runners_up[main]))
+    for lead in detections:
+        related = catalogue.related(lead.source)
+        bounds = [other for other in detections if other is not lead and related[other.source]]
+        yield _trial(catalogue, lead, (), segments, bounds)
+
+
+def _clusters(catalogue: Catalogue, segments: Hypothesis) -> Iterator[Hypothesis]:
+    """Several segments on one source that are so near that they may be one."""
+    for source, own in groupby(segments, key=lambda segment: segment.source):
+        clusters: list[list[Segment]] = []
+        for segment in own:
+            last = max(clusters[-1], key=lambda other: other.stop) if clusters else None
+            reach = last and max(2 * catalogue.guard[source], min(last.rows, segment.rows) // 2)
+            if last is None or segment.first > last.stop + reach:
+                clusters.append([])
+            clusters[-1].append(segment)
+        yield from (tuple(cluster) for cluster in clusters if len(cluster) > 1)
+
+
+def _companies(catalogue: Catalogue, segments: Hypothesis) -> Iterator[Hypothesis]:
+    """Segments on related sources and about the same rows, for which another set may do better."""
+    companies: list[list[Segment]] = []
+    for segment in sorted(segments, key=lambda segment: segment.first):
+        for company in companies[-COLUMNS:]:
+            one = company[0]
+            is_alike = one.matches(segment) and one.source != segment.source
+            if is_alike and catalogue.related(one.source)[segment.source]:
+                company.append(segment)
+                break
+        else:
+            companies.append([segment])
+    yield from (tuple(c) for c in companies if 1 < len(c) <= SETTINGS.suspects)
+
+
+def _lead(
+    catalogue: Catalogue, signals: Signals, own: Hypothesis, detections: Sequence[Detection]
+) -> Detection:
+    source, first, stop = own[0].source, own[0].first, max(segment.stop for segment in own)
+    if any(segment.source != source for segment in own):
+        first, stop = max(segment.first for segment in own), min(segment.stop for segment in own)
+    in_sigmas = catalogue.unit[source] / catalogue.signatures.sigma[source]
+    amplitude = max(np.sqrt(np.mean(signals[segment] ** 2)) for segment in own) * in_sigmas
+    inflation = max(inflation_of(catalogue, segment) for segment in own)
+    left = (d for d in detections if d.first < stop and first < d.stop)
+    others = tuple(other for detection in left for other in (detection.source, *detection.others))
+    return Detection(source, first, stop, first, np.inf, inflation, float(amplitude), others)
+
+
+def _trial(
+    catalogue: Catalogue,
+    lead: Detection,
+    own: Hypothesis,
+    segments: Hypothesis,
+    bounds: Sequence[Detection] = (),
+    known: Hypothesis = (),
+) -> Trial:
+    """Its rows reach no further than the next segment on its source, or halfway to `bounds`."""
+    source, first, stop = lead[:3]
+    others = [segment for segment in segments if segment not in own]
+    reach = max(stop - first, SETTINGS.context_rows) + catalogue.guard[source]
+    has_both_edges = 0 < first and stop < catalogue.rows and [s.shape for s in own] == ["offset"]
+    if not catalogue.is_listed(source) or (catalogue.edges_only[source] and not has_both_edges):
+        reach = catalogue.rows  # what began here may show next at any distance
+    same = [segment for segment in others if segment.source == source]
+    lows = [s.stop for s in same] + [(d.stop + first) // 2 for d in bounds if d.stop <= first]
+    highs = [s.first for s in same] + [(d.first + stop + 1) // 2 for d in bounds if d.first >= stop]
+    low = max(first - reach, 0, *(row for row in lows if row <= first))
+    high = min(stop + reach, catalogue.rows, *(row for row in highs if row >= stop))
+    low, high = min([low, *(s.first for s in own)]), max([high, *(s.stop for s in own)])
+
+    sources = _suspects(catalogue, lead, [segment.source for segment in (*own, *known)])
+    suspects = tuple(sources[: SETTINGS.suspects])
+    related = catalogue.related(source)
+    near = [s for s in others if related[s.source] and s.overlaps(first, stop, catalogue.guard[source])]
+    near = [segment for segment in near if segment.overlaps(low, high)]
+    beside: list[Segment] = []
+    likeness = catalogue.coherence(source).max(0)
+    for other in sorted({segment.source for segment in near}, key=lambda other: -likeness[other]):
+        more = [segment for segment in near if segment.source == other]
+        if depth_of(beside + more) <= _BESIDE and len({*sources, other}) <= COLUMNS:
+            beside += more
+            sources += [other] * (other not in sources)
+    stretch = Stretch(range(int(low), int(high)), tuple(sources), own, tuple(beside), lead.inflation)
+    known = tuple(s._replace(first=first, stop=stop) for s in known if s.source in suspects)
+    return Trial(lead, suspects, stretch, known)
+
+
+def _suspects(catalogue: Catalogue, lead: Detection, known: Sequence[int]) -> list[int]:
+    """In turn, the sources that could best copy the lead, and those whose own tests stand out."""
+    copies = catalogue.coherence(lead.source)[0] * np.exp(-catalogue.unlisted_nats / SETTINGS.change_nats)
+    alike = catalogue.scanned[np.argsort(-copies[catalogue.scanned], kind="stable")].tolist()
+    seen = [other for other in lead.others if catalogue.related(lead.source)[other]]
+    ranked = sorted([*enumerate(alike), *((2 * k + 1, s) for k, s in enumerate(seen))])
+    found = list(dict.fromkeys([lead.source, *known, *(source for _, source in ranked)]))
+    more = [source for source in found[SETTINGS.suspects :] if catalogue.related(lead.source)[source]]
+    return [*found[: SETTINGS.suspects], *more][: COLUMNS - _BESIDE]

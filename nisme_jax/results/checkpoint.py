@@ -8,7 +8,7 @@ import numpy as np
 
 from nisme_jax.errors import InputError
 
-VERSION = 3
+VERSION = 4
 
 
 def pack(progress: tuple[object, ...]) -> dict[str, np.ndarray]:

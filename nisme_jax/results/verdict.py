@@ -104,6 +104,21 @@ class Anomaly:
 
 
 @dataclass(frozen=True)
+class Outliers:
+    """One sensor's samples that were set aside as outliers or brief glitches, and are no event.
+
+    Attributes:
+        name: of the output.
+        samples: how many.
+        rows: the first and the last row of each stretch of them, from 0.
+    """
+
+    name: str
+    samples: int
+    rows: tuple[tuple[int, int], ...]
+
+
+@dataclass(frozen=True)
 class ModeScore:
     """How one mode fared.
 
@@ -157,6 +172,8 @@ class Summary:
         anomalies: where something is wrong, but no listed channel can be named.
         below_min_size: what would be events, but for their channel's `min_size`.
         health_without_events: of the model alone, as it was given. None under the paper's rule.
+        outliers: the samples that were kept out of the states without being called an attack.
+        settled: False if the rule ran out of rounds while its findings were still changing.
     """
 
     rule: str
@@ -168,6 +185,8 @@ class Summary:
     anomalies: tuple[Anomaly, ...] = ()
     below_min_size: tuple[Event, ...] = ()
     health_without_events: Health | None = None
+    outliers: tuple[Outliers, ...] = ()
+    settled: bool = True
 
 
 class Part(NamedTuple):

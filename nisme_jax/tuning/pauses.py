@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from nisme_jax.kalman.freezes import Freeze, has_repeats, seconds_of, without_freezes
+from nisme_jax.detect.freezes import repeats, seconds_of
+from nisme_jax.detect.screening import first_pass
+from nisme_jax.kalman.nominal import Nominal
 from nisme_jax.model.names import listing
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Trace
@@ -23,15 +25,15 @@ def without_pauses(problem: Problem, traces: Sequence[Trace]) -> tuple[list[Trac
     cleared = []
     most_rows = _BRIEF_SHARE * sum(map(len, traces))
     for trace in traces:
-        freezes: list[Freeze] = []
-        if has_repeats(problem, trace):
-            _, _, freezes = without_freezes(problem, trace)
-        outputs = trace.outputs.copy()
-        for freeze in freezes:
+        if not any(repeats(problem, trace.outputs)):
+            cleared.append(trace)
+            continue
+        nominal, outputs = Nominal(problem, trace), trace.outputs.copy()
+        for freeze in first_pass(nominal)[0].repeats:
             if freeze.stop - freeze.first > most_rows:
                 continue
             name = problem.model.outputs[freeze.output]
-            seconds = float(f"{seconds_of(trace, freeze):.3g}")
+            seconds = float(f"{seconds_of(nominal, freeze):.3g}")
             longest[name] = max(seconds, longest.get(name, 0.0))
             outputs[freeze.first : freeze.stop, freeze.output] = np.nan
         cleared.append(replace(trace, outputs=outputs))

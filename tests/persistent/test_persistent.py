@@ -19,13 +19,9 @@ from nisme_jax import (
     estimate,
     simulate,
 )
+from nisme_jax.detect.settings import SETTINGS
 from nisme_jax.kalman.nominal import Nominal
 from nisme_jax.model.problem import target_names
-from nisme_jax.persistent import reduction
-from nisme_jax.persistent.fitting import as_steps
-from nisme_jax.persistent.hypotheses import Hypothesis, events_of
-from nisme_jax.persistent.search import Search
-from nisme_jax.persistent.stretch import Scope, Stretch
 
 
 def table(truth, kind, names):
@@ -190,9 +186,9 @@ def test_listed_modes_and_max_attacked_bound_the_verdict():
 def test_held_gains_and_a_reduced_bias_agree_with_the_whole_plant(monkeypatch):
     case = cases.ring(18, 3, 400).with_scenario(missing=0.002)
     trace = case.simulate()[0]
-    assert Nominal(case.problem, trace).holds
+    assert Nominal(case.problem, trace).run().is_held
     held, exact, errors = run(case.problem, case.scenario)
-    monkeypatch.setattr(reduction, "SMALL_SIZE", 36)
+    monkeypatch.setattr(SETTINGS, "rank", 36)
     whole = estimate(case.problem, trace, Options(gains="exact"))
     assert exact > 0.99 and 0.92 < (errors < 1.96).mean() < 0.98
     assert stretches(held) == stretches(whole)
@@ -202,16 +198,8 @@ def test_held_gains_and_a_reduced_bias_agree_with_the_whole_plant(monkeypatch):
     assert (np.abs(got.attack - want.attack) <= 0.5 * want.attack_sd).all()
 
 
-@pytest.mark.parametrize("model", ["walk", "curve"])
-def test_a_flexible_signal_over_many_pulses_is_cut_into_them(model):
+def test_many_large_pulses_are_not_taken_for_one_signal():
     case, spans = cases.small(1000), [(first, first + 60) for first in range(40, 1000, 120)]
-    attacks = {"y1": [Signal(size=3, start=first, end=stop) for first, stop in spans]}
-    search = Search(case.problem, case.with_scenario(attacks=attacks).simulate()[0], Options(), 1.0)
-    scope = Scope([0], range(search.total), Hypothesis(), 1.0)
-    known = np.zeros((search.total, 1))
-    stretch = Stretch(
-        search.catalogue, search.passes.nominal, search.passes.smoothed.observability, scope, known
-    )
-    bridge = [s for s in search.catalogue.shapes(0, 40, 940, 20.0) if s.model.name == model][-1]
-    pieces = as_steps(stretch, Hypothesis({bridge}), bridge)
-    assert [(event.first, event.stop) for event in events_of(pieces)] == spans
+    attacks = {"y1": [Signal(size=300, start=first, end=stop) for first, stop in spans]}
+    result, _, _ = run(case.problem, replace(case.scenario, attacks=attacks))
+    assert stretches(result) == [("y1", first, stop - 1) for first, stop in spans]

@@ -14,8 +14,8 @@ from nisme_jax import Channel, Initial, Model, Noise, Problem, Trace, estimate
 from nisme_jax.estimate import estimate_in_parts
 from nisme_jax.model.mismatch import ErrorState, Mismatch
 from nisme_jax.model.precision import arithmetic
-from nisme_jax.persistent.refit import refitted
 from nisme_jax.results.verdict import join
+from nisme_jax.tuning.refit import refitted
 
 ROWS = 1200
 STEP, WANDER, NOISE = np.array([[1, 0.1], [0, 0.99]]), np.array([0.1, 1e-4]), np.array([0.25, 0.01])

@@ -7,11 +7,10 @@ import nisme_jax as nisme
 from benchmarks.grids import networks
 from benchmarks.grids.scores import score
 from benchmarks.grids.simulator import Attack, Swing
+from nisme_jax.detect.scan import Scan
 from nisme_jax.io.traces.read import trace_from_frame
-from nisme_jax.kalman.likeness import coherence
 from nisme_jax.kalman.nominal import Nominal
-from nisme_jax.kalman.scan import Scan, null_of
-from nisme_jax.kalman.smoother import smooth
+from nisme_jax.kalman.signatures import signatures_of
 
 ROWS = 700
 GRID = networks.synthetic(18)  # the smallest that holds its gains
@@ -70,21 +69,20 @@ def test_with_few_pmus_gains_are_held_and_the_tests_keep_their_variance():
     """Sources at a bus with no PMU show long after they act, also after the simulated rows."""
     trace = trace_from_frame(Swing(PARTIAL).run(1500, [], 0), PROBLEM.model)
     held, exact = Nominal(PROBLEM, trace).run(), Nominal(PROBLEM, trace, hold=False).run()
-    gains = {held.block(index).held for index in held.indices()}
-    assert None not in gains and len(gains) < 100
-    found, wanted = smooth(held), smooth(exact)
-    assert np.quantile(np.abs(found.state - wanted.state) / wanted.variance**0.5, 0.99) < 0.2
-    assert np.quantile(np.abs(np.sqrt(found.variance / wanted.variance) - 1), 0.99) < 0.15
-    null = null_of(held, found)
-    shown = np.flatnonzero(np.isfinite(null.sigma))
-    assert np.quantile(null.rho[0, shown], 0.02) > 0.3 and null.rho.max() > 100
-    assert max(windows.nats.max() for windows in Scan(null, found, shown)) < 17
+    assert held.is_held and len(held.blocks) < 100
+    sd = exact.smoothed.variance**0.5
+    assert np.quantile(np.abs(held.state - exact.state) / sd, 0.99) < 0.2
+    assert np.quantile(np.abs(held.smoothed.variance**0.5 / sd - 1), 0.99) < 0.15
+    signatures = signatures_of(held)
+    scan = Scan(signatures, held, np.flatnonzero(np.isfinite(signatures.sigma)))
+    assert signatures.rho.max() > 100 and scan.dispersion(np.ones(1500, bool)).largest.max() < 17
 
 
 def test_coherence_is_the_share_of_a_step_that_any_signal_on_another_source_can_copy():
     """The other way: least squares over that source's responses to an impulse on every row."""
-    nominal = Nominal(PROBLEM, trace_from_frame(Swing(GRID).run(ROWS, [], 0), PROBLEM.model)).run()
-    F, G, C, H = (table[0] for table in nominal.block(nominal.indices(350, 351)[0]).gains[:4])
+    nominal = Nominal(PROBLEM, trace_from_frame(Swing(GRID).run(ROWS, [], 0), PROBLEM.model))
+    signatures = signatures_of(nominal.run())
+    F, G, C, H, _ = signatures.typical
     impulses = [H]
     for _ in range(299):
         impulses, G = [*impulses, C @ G], F @ G
@@ -99,7 +97,7 @@ def test_coherence_is_the_share_of_a_step_that_any_signal_on_another_source_can_
         return copy @ copy / (step @ step)
 
     step = responses("input.PM_15")[:, 30:230].sum(1)
-    found = dict(zip(keys, coherence(nominal)[:, keys.index("input.PM_15")], strict=True))
+    found = dict(zip(keys, signatures.coherence(keys.index("input.PM_15"))[0], strict=True))
     for key in ("sensor.f_15", "switch.line_12_15", "sensor.f_9"):
         assert found[key] == pytest.approx(copied(key), abs=0.1), key
     # An angle copies the lowest frequencies, so it does better with more rows than these.

@@ -7,26 +7,37 @@ import numpy as np
 from nisme_jax.model.mismatch import ErrorState
 from nisme_jax.model.noise import plus_variances, variances_of
 from nisme_jax.model.problem import Problem, errors_of
-from nisme_jax.model.trace import Recording
+from nisme_jax.model.trace import Trace
+from nisme_jax.tuning.mismatch import fit_mismatch
 
 _MIN_SIZE_SIGMAS = 3.0
 """A channel's `min_size` is this many standard deviations of its bias's change. By judgement."""
 _LEAST_WHITE_SHARE = 0.1
 """Of a sensor's stated variance. A real sensor has quirks within its stated error, which a fit to
 its quiet rows would take for attacks: two PMUs part by 1σ whenever their angles wrap."""
+_NOTABLE_FACTOR = 2.0
+"""A fitted variance is named if it is off by this. By judgement."""
+_LISTED_ERRORS = 6
 
 
-def refitted(stated: Problem, recording: Recording) -> Problem:
+def refitted(stated: Problem, trace: Trace) -> Problem:
     """The fit may have taken attacks for errors, so it is held to what the user has stated."""
-    from nisme_jax.tuning.mismatch import fit_mismatch  # Slow to import.
-
-    trace = recording.window(0, len(recording))
     fitted = fit_mismatch(stated, trace)
     fitted = _with_slow_biases(fitted, stated, seconds=float(np.ptp(trace.time)))
     fitted = _with_stated_process_noise(fitted, stated)
     limits = replace(fitted.mismatch.limits, pauses=stated.mismatch.limits.pauses)
     fitted = replace(fitted, mismatch=replace(fitted.mismatch, limits=limits))
     return fitted if stated.model.measurement_noises else _with_white_noise(fitted, stated)
+
+
+def note_on(stated: Problem, fitted: Problem) -> str:
+    """What to tell the user."""
+    return (
+        "The model does not describe this trace: its equations, its noise or a calibration is "
+        f"off. {_fitted(stated, fitted)}These errors were fitted to the trace itself, so an attack "
+        "that is slow, or fills it, may have been taken for one of them. Run `nisme tune` on a "
+        "clean trace."
+    )
 
 
 def _with_slow_biases(fitted: Problem, stated: Problem, seconds: float) -> Problem:
@@ -70,3 +81,25 @@ def _with_white_noise(fitted: Problem, stated: Problem) -> Problem:
     )
     noise = fitted.noise._replace(measurement=plus_variances(covariance, extra))
     return replace(fitted, noise=noise, mismatch=replace(fitted.mismatch, states=states))
+
+
+def _fitted(stated: Problem, refitted: Problem) -> str:
+    """A sentence on what differs, or nothing."""
+    found = []
+    if not stated.model.measurement_noises:
+        before = variances_of(np.asarray(stated.noise.measurement))
+        after = variances_of(np.asarray(refitted.noise.measurement))
+        for name, factor in zip(stated.model.outputs, after / before, strict=True):
+            if max(factor, 1 / factor) > _NOTABLE_FACTOR:
+                found.append(f"noise set too {'low' if factor > 1 else 'high'} on {name}")
+    errors = refitted.mismatch.states
+    found += [
+        "an error that sensors share" if error.weights else f"a {error.kind} on {error.name}"
+        for error in errors
+        if error.kind != "colour"
+    ]
+    found += [f"coloured noise on {error.name}" for error in errors if error.kind == "colour"]
+    if not found:
+        return ""
+    more = f" and {len(found) - _LISTED_ERRORS} more" if len(found) > _LISTED_ERRORS else ""
+    return f"It suggests {', '.join(found[:_LISTED_ERRORS])}{more}. "

@@ -10,8 +10,9 @@ on/off path is found by dynamic programming (Viterbi, 1967), with a cost for eac
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import ndimage
+from scipy import ndimage, special
 
+from nisme_jax.kalman.nominal import Pass
 from nisme_jax.model.learnt import Learnt
 
 WINDOW = 4
@@ -34,6 +35,15 @@ def misfit_of(means: Float[np.ndarray, "rows m"]) -> Float[np.ndarray, "rows"]:
     """From ν̄; NaN on a row with no sample near."""
     count = np.count_nonzero(means, axis=1)
     return np.log((means**2).sum(1) / np.where(count, count, np.nan) + _TINY)
+
+
+def of_pass(found: Pass) -> Float[np.ndarray, "rows"]:
+    return misfit_of(averaged(found.steps.white * found.present))
+
+
+def calibrated_chi2(found: Pass, learnt: Learnt) -> Float[np.ndarray, "rows"]:
+    """The χ² that is as rare as each row's misfit was in the clean traces."""
+    return special.chdtri(found.present.sum(1).clip(1), special.ndtr(-z_of(of_pass(found), learnt)))
 
 
 def z_of(misfit: np.ndarray, learnt: Learnt) -> np.ndarray:

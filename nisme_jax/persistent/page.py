@@ -1,0 +1,84 @@
+"""One page of a trace, from its rows to its explanation, in a bounded number of rounds.
+
+A trace is one page if memory allows. A longer one has pages that overlap, and each starts from the
+state that the one before found.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nisme_jax.detect.screening import first_pass
+from nisme_jax.detect.settings import SETTINGS
+from nisme_jax.kalman.gains import Prediction
+from nisme_jax.kalman.nominal import Nominal, Pass
+from nisme_jax.kalman.signatures import signatures_of
+from nisme_jax.model.noise import plus_variances
+from nisme_jax.model.options import Options
+from nisme_jax.persistent import search
+from nisme_jax.persistent.catalogue import Catalogue, catalogue_of
+from nisme_jax.persistent.posterior import Bands, bands_of
+from nisme_jax.persistent.search import Explanation
+from nisme_jax.results.verdict import Progress
+
+_OVERLAP = 1 / 16
+"""The least share of a page that the next one judges again, with the rows that follow in view."""
+
+
+@dataclass(frozen=True, eq=False)
+class Page:
+    """Rows are counted from its first.
+
+    Attributes:
+        unexplained: the first pass, with no signal taken out.
+        widened: the first rows contradicted the initial estimate.
+    """
+
+    nominal: Nominal
+    catalogue: Catalogue
+    unexplained: Pass
+    explanation: Explanation
+    widened: bool
+
+    @property
+    def found(self) -> Pass:
+        """The last pass."""
+        return self.explanation.screened.found
+
+    @cached_property
+    def bands(self) -> Bands:
+        verdicts = self.explanation.verdicts
+        rival = {other for own, verdict in verdicts.items() for other in verdict.rival or [own]}
+        return bands_of(self.catalogue, self.found, self.explanation.signals, tuple(sorted(rival)))
+
+    def turning_row(self) -> int:
+        """Where the next page should start: outside segments, and far from their edges."""
+        rows, overlap = self.catalogue.rows, int(_OVERLAP * self.catalogue.rows)
+        choices = np.arange(rows - overlap, rows - 2 * overlap, -1)
+        distance, inside = np.full(len(choices), SETTINGS.context_rows), np.zeros(len(choices), bool)
+        for segment in (*self.explanation.signals, *self.explanation.screened.repeats):
+            inside |= (segment.first <= choices) & (choices < segment.stop)
+            for edge in (segment.first, segment.stop):
+                distance = np.minimum(distance, np.abs(choices - edge))
+        return int(choices[np.argmax(distance / (1 + inside))])
+
+    def prediction(self, row: int) -> Prediction:
+        """For `row`, with the uncertainty of the signals."""
+        found, bands = self.found, self.bands
+        mean = found.steps.mean[row] + bands.state[row] - found.state[row]
+        added = bands.variance[row] - found.smoothed.variance[row]
+        return Prediction(mean, 0 * mean, plus_variances(found.system.P[found.gains[row]], added))
+
+
+def explained(nominal: Nominal, options: Options, progress: Progress) -> Page:
+    """Round after round, until one changes nothing."""
+    screened, widened = first_pass(nominal, may_widen=not nominal.first)
+    catalogue = catalogue_of(nominal, options, signatures_of(screened.found))
+    explanation = search.init(screened)
+    for number in range(SETTINGS.rounds):
+        progress("Searching", number, SETTINGS.rounds)
+        explanation = search.step(nominal, catalogue, explanation)
+        if explanation.is_done:
+            break
+    return Page(nominal, catalogue, screened.found, explanation, widened)

@@ -1,0 +1,109 @@
+"""The best segments over the whole page, from the scan's windows.
+
+For each source, dynamic programming (Viterbi, 1967) picks the windows of the largest total gain
+that lie a guard apart, so that no evidence counts twice. This pairs up the edges of repeated
+attacks, however many there are. A signal also raises the tests of other sources, so a pick that a
+stronger one could have caused waits for the next round.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nisme_jax.detect.scan import Scan, Windows, level_of
+from nisme_jax.detect.settings import SETTINGS
+from nisme_jax.kalman.nominal import Pass
+from nisme_jax.persistent.catalogue import Catalogue
+from nisme_jax.persistent.prior import Segment
+
+
+class Detection(NamedTuple):
+    """A chain of windows on one source.
+
+    Attributes:
+        anchor, nats, inflation: its best window's first row, test, and innocent variance.
+        amplitude: its size, in σ.
+        others: the sources of the weaker detections that it may have caused, the strongest first.
+    """
+
+    source: int
+    first: int
+    stop: int
+    anchor: int
+    nats: float
+    inflation: float
+    amplitude: float
+    others: tuple[int, ...] = ()
+
+
+def detections_of(
+    catalogue: Catalogue, found: Pass, rejected: Sequence[Segment] = ()
+) -> list[Detection]:
+    """The strongest first, without those that match a `rejected` one."""
+    scanned = catalogue.scanned
+    cost = catalogue.nats[scanned] + SETTINGS.change_nats + SETTINGS.open_end_nats
+    scan = Scan(catalogue.signatures, found, scanned)
+    windows = scan.detections(catalogue.inflation[:, scanned], cost)
+    windows = windows.where(np.lexsort((windows.stop, windows.column)))
+    columns, firsts = np.unique(windows.column, return_index=True)
+    chains = []
+    for column, own in zip(columns, np.split(np.arange(len(windows.stop)), firsts[1:]), strict=False):
+        source = int(scanned[column])
+        path = best_path(windows.where(own), catalogue.guard[source])
+        chains += _chains(catalogue, source, path._replace(nats=path.nats + cost[column]))
+    for span in rejected:
+        related = catalogue.related(span.source)
+        chains = [c for c in chains if not (related[c.source] and span.matches(Segment(*c[:3])))]
+    return list(_strongest(catalogue, sorted(chains, key=lambda chain: -chain.nats)))
+
+
+def best_path(windows: Windows, guard: int) -> Windows:
+    """Of one source's `windows`, in the order of their stops, the best set that lie `guard` apart.
+
+    best[i] = max(best[i − 1], gain[i] + best[the last window that ends `guard` before i starts])
+    """
+    earlier = np.searchsorted(windows.stop, windows.first - guard, "right").tolist()
+    best = [0.0]
+    for before, gain in zip(earlier, windows.nats.tolist(), strict=True):
+        best.append(max(best[-1], best[before] + gain))
+    path, count = [], len(earlier)
+    while count:
+        is_taken = best[count] > best[count - 1]
+        path += [count - 1] * is_taken
+        count = earlier[count - 1] if is_taken else count - 1
+    return windows.where(np.array(path[::-1], int))
+
+
+def _chains(catalogue: Catalogue, source: int, path: Windows) -> Iterator[Detection]:
+    """Windows that only the guard parts are one signal, which is no step."""
+    apart = path.first[1:] - path.stop[:-1] > 2 * catalogue.guard[source]
+    for chain in np.split(np.arange(len(path.first)), 1 + np.flatnonzero(apart)):
+        best = chain[path.nats[chain].argmax()]
+        yield Detection(
+            source=source,
+            first=int(path.first[chain[0]]),
+            stop=int(path.stop[chain[-1]]),
+            anchor=int(path.first[best]),
+            nats=float(path.nats[best]),
+            inflation=catalogue.inflation[level_of(path.stop[best] - path.first[best]), source],
+            amplitude=float(path.size[best] / catalogue.signatures.sigma[source]),
+        )
+
+
+def _strongest(catalogue: Catalogue, chains: list[Detection]) -> Iterator[Detection]:
+    """Non-maximum suppression. A signal rings for a guard for each factor of e in its test."""
+    if not chains:
+        return
+    source, first, stop, _, nats, inflation, *_ = map(np.array, zip(*(c[:7] for c in chains), strict=True))
+    test = nats * inflation
+    waiting = np.ones(len(chains), bool)
+    while waiting.any():
+        index = waiting.argmax()
+        leader = chains[index]
+        reach = catalogue.guard[source] * np.log(test[index] / test).clip(1)
+        near = waiting & (first < leader.stop + reach) & (leader.first - reach < stop)
+        copied = test[index] * catalogue.coherence(leader.source)[0, source]
+        near &= catalogue.related(leader.source)[source] | (SETTINGS.comparable_share * test < copied)
+        waiting &= ~near
+        yield leader._replace(others=tuple(dict.fromkeys(source[near].tolist()))[1:])
