@@ -24,13 +24,20 @@ STARTS_PER_WINDOW = 4
 
 
 class Windows(NamedTuple):
-    """A list of tests. `column` is a place among the scan's sources, and `size` the signal's."""
+    """A list of tests.
+
+    Attributes:
+        column: a place among the scan's sources.
+        size: of the signal.
+        inflation: by which `nats` has been divided.
+    """
 
     column: Int[np.ndarray, "windows"]
     first: Int[np.ndarray, "windows"]
     stop: Int[np.ndarray, "windows"]
     nats: Float[np.ndarray, "windows"]
     size: Float[np.ndarray, "windows"]
+    inflation: Float[np.ndarray, "windows"]
 
     def where(self, chosen: np.ndarray) -> "Windows":
         return Windows(*(field[chosen] for field in self))
@@ -95,7 +102,7 @@ class Scan:
         return Dispersion(*map(np.array, zip(*levels, strict=True)))
 
     def detections(
-        self, inflation: Float[np.ndarray, "levels sources"], cost: Float[np.ndarray, "sources"]
+        self, limits: Float[np.ndarray, "levels sources"], cost: Float[np.ndarray, "sources"]
     ) -> Windows:
         """The windows whose test, over its `inflation`, exceeds `cost`. `nats` is that excess.
 
@@ -103,8 +110,8 @@ class Scan:
         """
 
         def excess(found: Windows) -> Windows:
-            factor = inflation[level_of(found.stop - found.first), found.column]
-            return found._replace(nats=found.nats / factor - cost[found.column])
+            factor = self.inflation(found, limits)
+            return found._replace(nats=found.nats / factor - cost[found.column], inflation=factor)
 
         kept = [excess(self._to_the_end())]
         pyramid = list(self._pyramid())
@@ -115,7 +122,7 @@ class Scan:
             longer = covered.copy()
             for cells in range(1 if level == 0 else 2, min(STARTS_PER_WINDOW, len(covered))):
                 around = np.minimum(longer[:-cells], longer[cells:])
-                factor = inflation[min(level_of(cells * cell), self.levels - 1)]
+                factor = limits[: level_of(cells * cell) + 1].min(0)
                 least = factor * (cost + around * (cells * cell + SETTINGS.guard_rows))
                 for found in map(excess, self._between(extremes, cell, cells, least)):
                     density = found.nats / (found.stop - found.first + SETTINGS.guard_rows)
@@ -126,6 +133,37 @@ class Scan:
                         np.maximum.at(covered, (at + inner, found.column), density)
         found = Windows(*map(np.concatenate, zip(*kept, strict=True)))
         return found.where(found.nats > 0)
+
+    def inflation(
+        self, found: Windows, limits: Float[np.ndarray, "levels sources"]
+    ) -> Float[np.ndarray, "windows"]:
+        """By what factor an innocent residual's variance exceeds the model's, for each window.
+
+        It is the limit for its length; or less, where the evidence lies in its edges, which a slow
+        error does not have. Those are tested in shorter windows, against their own limits.
+        """
+        column, first, stop, nats, *_ = found
+        level = level_of(stop - first)
+        whole = limits[level, column]
+        least = np.minimum.accumulate(limits)[level, column]
+        if not (eased := np.flatnonzero(least < whole)).size:
+            return whole
+        column, first, stop = column[eased], first[eased], stop[eased]
+        edges = np.zeros((2, len(eased)))
+        for shorter in range(level[eased].max()):
+            rows = np.minimum(1 << shorter, stop - first)
+            tests = [self._steps(column, at, at + rows).nats for at in (first, stop - rows)]
+            is_inside = shorter < level[eased]
+            edges = np.maximum(edges, is_inside * np.array(tests) / limits[shorter, column])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            of_edges = np.fmin(nats[eased] / edges.sum(0), whole[eased])
+        whole[eased] = np.maximum(of_edges, least[eased])
+        return whole
+
+    def best_of(self, column: np.ndarray, first: np.ndarray, stop: np.ndarray) -> Windows:
+        """The larger of the tests for a step and for a ramp, on these windows."""
+        lines, ramps = self._lines(column, first, stop), self._ramps(column, first, stop)
+        return lines._replace(nats=np.maximum(lines.nats, ramps.nats))
 
     def _pyramid(self) -> Iterator[_Extremes]:
         """For cells of 1, 2, 4, … rows. The lowest values are stored negated."""
@@ -153,7 +191,7 @@ class Scan:
         for sign in (0, 1):
             total = value[sign, cells:] + value[1 - sign, :-cells]
             at, column = np.nonzero(total * np.abs(total) > least * step * weight)
-            yield self._steps(column, row[1 - sign, at, column], row[sign, at + cells, column])
+            yield self._lines(column, row[1 - sign, at, column], row[sign, at + cells, column])
             if cells * cell >= SETTINGS.guard_rows:
                 mean = (self._area[borders][cells:] - self._area[borders][:-cells]) / (cells * cell)
                 total = value[sign, cells:] - mean * (1 - 2 * sign)
@@ -184,6 +222,19 @@ class Scan:
     def _steps(self, column: np.ndarray, first: np.ndarray, stop: np.ndarray) -> Windows:
         return self._tested(STEP, column, first, stop, self._variance(STEP, column, first, stop))
 
+    def _lines(self, column: np.ndarray, first: np.ndarray, stop: np.ndarray) -> Windows:
+        """Steps that may tilt, as long as they keep their sign. Their two edges then differ.
+
+        The tilt is a ramp up less a ramp down, and its sum is independent of the step's.
+        """
+        step, ramp = (self._variance(shape, column, first, stop) for shape in (STEP, RAMP))
+        flat = self._tested(STEP, column, first, stop, step)
+        mean = (self._area[stop, column] - self._area[first, column]) / (stop - first)
+        start, end = self._score[first, column], self._score[stop, column]
+        tilt = np.minimum((start + end - 2 * mean) ** 2, (end - start) ** 2)
+        nats = ratio(tilt, np.maximum(4 * ramp - step, step / 3)) / 2 - SETTINGS.change_nats
+        return flat._replace(nats=flat.nats + nats.clip(0) * (stop - first > SETTINGS.guard_rows))
+
     def _ramps(self, column: np.ndarray, first: np.ndarray, stop: np.ndarray) -> Windows:
         return self._tested(RAMP, column, first, stop, self._variance(RAMP, column, first, stop))
 
@@ -208,7 +259,7 @@ class Scan:
             before = (self._area[stop, column] - self._area[first, column]) / (stop - first)
         total = self._score[stop, column] - before
         size = ratio(total, variance)
-        return Windows(column, first, stop, total * size / 2, np.abs(size))
+        return Windows(column, first, stop, total * size / 2, np.abs(size), np.ones_like(size))
 
     def _rises(self, column: np.ndarray, first: np.ndarray, stop: np.ndarray) -> Windows:
         squares, samples, weight = (
@@ -217,7 +268,8 @@ class Scan:
         )
         rise = ratio(squares, samples).clip(1)
         nats = samples * (rise - 1 - np.log(rise)) / (2 * self._kappa[column])
-        return Windows(column, first, stop, nats, np.sqrt(ratio(squares - samples, weight).clip(0)))
+        size = np.sqrt(ratio(squares - samples, weight).clip(0))
+        return Windows(column, first, stop, nats, size, np.ones_like(size))
 
 
 def threshold(rows: int, sources: int) -> float:
@@ -249,4 +301,5 @@ def _at(table: Float[np.ndarray, "levels sources"], rows: np.ndarray | int, colu
     level = np.log2(rows)
     lower = np.clip(level, 0, max(len(table) - 2, 0)).astype(int)
     below, above = table[lower, column], table[np.minimum(lower + 1, len(table) - 1), column]
-    return np.where(below > 0, below * ratio(above, below).clip(0) ** (level - lower), above)
+    below = np.maximum(below, above / 2**4)  # what hardly shows yet grows by no power law
+    return below * ratio(above, below).clip(0) ** (level - lower)

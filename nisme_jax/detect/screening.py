@@ -19,12 +19,14 @@ class Screened:
 
     Attributes:
         repeats: the runs of one value, from a sensor whose signal moved or that is known to pause.
-        stray: lone outliers, and samples too far off for float64 to weigh them beside the others.
+        stray: the lone outliers, and those `off_scale`.
+        off_scale: samples too far off for float64 to weigh them beside the others.
     """
 
     found: Pass
     repeats: tuple[Run, ...]
     stray: Bool[np.ndarray, "rows m"]
+    off_scale: Bool[np.ndarray, "rows m"]
 
     @property
     def ignored(self) -> Bool[np.ndarray, "rows m"]:
@@ -40,7 +42,7 @@ def first_pass(nominal: Nominal, may_widen: bool = False) -> tuple[Screened, boo
     if wider is not None:
         nominal.start = nominal.start._replace(covariance=wider)
         found = nominal.run(ignored=_ignored(repeats, stray))
-    screened = rescreened(nominal, Screened(found, repeats, stray))
+    screened = rescreened(nominal, Screened(found, repeats, stray, stray))
     kept = tuple(
         run
         for run in repeats
@@ -59,12 +61,12 @@ def next_pass(nominal: Nominal, last: Screened, signals: np.ndarray) -> Screened
 def rescreened(nominal: Nominal, screened: Screened) -> Screened:
     """The same, or else a pass without the stray samples that it shows."""
     found = screened.found
-    stray = np.abs(found.steps.innovation) > SETTINGS.off_scale_sigmas
+    stray = off_scale = np.abs(found.steps.innovation) > SETTINGS.off_scale_sigmas
     if not stray.any():
         stray = outliers(found) & (found.signals[:, : stray.shape[1]] == 0)
     if not stray.any():
         return screened
-    screened = replace(screened, stray=screened.stray | stray)
+    screened = replace(screened, stray=screened.stray | stray, off_scale=screened.off_scale | off_scale)
     return replace(screened, found=nominal.run(found.signals, screened.ignored))
 
 

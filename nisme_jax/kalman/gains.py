@@ -24,7 +24,7 @@ from nisme_jax.model.mismatch import ErrorModel
 from nisme_jax.model.problem import Problem, advance, observe, wrap
 from nisme_jax.model.trace import Row
 
-_WILD_SIGMAS = 100.0
+_WILD_SIGMAS = 20.0
 """It moves only the point of linearisation, and so changes nothing on a linear plant."""
 
 

@@ -27,6 +27,8 @@ from nisme_jax.persistent.tape import Rows, Tape
 
 LANES = 48
 """The hypotheses that are scored on each stretch."""
+SLOTS = 4
+"""The most segments that each of them has at once."""
 
 
 class Slot(NamedTuple):
@@ -48,16 +50,23 @@ class Slot(NamedTuple):
 
 
 class Information(NamedTuple):
-    """Ω and η, with the hypotheses on the last axis."""
+    """The blocks of Ω and η that belong to ζ (z) and to the slots' states (s), by hypothesis."""
 
-    omega: Float[Array, "n n lanes"]
-    eta: Float[Array, "n lanes"]
+    zz: Float[Array, "r r lanes"]
+    sz: Float[Array, "states r lanes"]
+    ss: Float[Array, "states states lanes"]
+    z: Float[Array, "r lanes"]
+    s: Float[Array, "states lanes"]
 
 
 class Integral(NamedTuple):
-    """Given x less this noise, the noise has the mean `variance` (η − uᵀx), and that variance."""
+    """Given x less one state's noise, that has the mean `variance` (η − uᵀx), and that variance.
 
-    u: Float[Array, "n lanes"]
+    u is the state's row of Ω: `sz`, and then `ss`.
+    """
+
+    sz: Float[Array, "r lanes"]
+    ss: Float[Array, "states lanes"]
     eta: Float[Array, "lanes"]
     variance: Float[Array, "lanes"]
 
@@ -118,8 +127,7 @@ class Schedule:
 
     def run(self, block: Any, mirrored: bool = False) -> list[Any]:
         """The results of a program of this file for each of the tape's blocks, on the device."""
-        size, lanes = self.tape.blocks[0].F.shape[1] + 2 * self.slots, self._index.shape[2]
-        later, found = Information(np.zeros((size, size, lanes)), np.zeros((size, lanes))), []
+        later, found = nothing_later(self.tape.blocks[0].F.shape[1], *self._index.shape[1:]), []
         for rows, slots in self.blocks(mirrored):
             later, results = block(later, rows, slots)
             found.append(results)
@@ -131,51 +139,74 @@ class Schedule:
         self._kinds.append(kind)
 
 
+def nothing_later(r: int, slots: int, lanes: int) -> Information:
+    shapes = (r, r), (2 * slots, r), (2 * slots, 2 * slots), (r,), (2 * slots,)
+    return Information(*(np.zeros((*shape, lanes)) for shape in shapes))
+
+
 def observe(later: Information, row: Rows, slots: Slot, scores: int) -> Information:
     """Back from the next row's ζ to this one's, with the row's own terms and a column of scores."""
-    r, sources = row.G.shape
-    on = 1.0 * (np.arange(sources)[:, None, None] == slots.column)
-    loading = jnp.concatenate([on, on * slots.white], 1)
-    G, M, W = (_times(table, loading) for table in (row.G, row.M, row.W))
+    column = jnp.tile(slots.column.astype(int).clip(0), (2, 1))
+    loading = jnp.concatenate([1.0 * (slots.column >= 0), slots.white])
 
-    def pulled(table: Array) -> Array:
-        of_slots = table[r:] + (G[:, :, None] * table[:r, None]).sum(0)
-        return jnp.concatenate([_times(row.F.T, table[:r]), of_slots])
+    def picked(table: Array, *index: Array) -> Array:
+        return table.at[index].get(mode="promise_in_bounds")
 
-    own = jnp.concatenate([M, (loading[:, :, None] * W[:, None]).sum(0)])
-    own = jnp.concatenate([jnp.pad(M.swapaxes(0, 1), ((r, 0), (0, 0), (0, 0))), own], 1)
-    s = (row.s[:, scores, None, None] * loading).sum(0)
-    eta = pulled(later.eta[:, None])[:, 0] + jnp.pad(s, ((r, 0), (0, 0)))
-    return Information(pulled(pulled(later.omega).swapaxes(0, 1)) + own, eta)
+    states = np.arange(len(row.F))[:, None]
+    G, M = (picked(table, states, column[:, None]) * loading[:, None] for table in (row.G, row.M))
+    W = picked(row.W, column[:, None], column) * loading[:, None] * loading
+    moved = later.sz + _sum(G.swapaxes(0, 1)[:, :, None], later.zz[:, None])
+    pairs = _sum(moved.swapaxes(0, 1)[:, :, None] + later.sz.swapaxes(0, 1)[:, :, None], G.swapaxes(0, 1)[:, None])
+    half = _times(row.F, later.zz)
+    return Information(
+        zz=_times(row.F, half.swapaxes(0, 1)),
+        sz=_times(row.F, moved.swapaxes(0, 1)).swapaxes(0, 1) + M,
+        ss=later.ss + (pairs + pairs.swapaxes(0, 1)) / 2 + W,
+        z=_times(row.F, later.z),
+        s=later.s + _sum(G.swapaxes(0, 1), later.z[:, None]) + picked(row.s[:, scores], column) * loading,
+    )
 
 
-def enter(here: Information, slots: Slot) -> tuple[Information, Array, list[Integral]]:
+def enter(here: Information, slots: Slot) -> tuple[Information, Array, Integral]:
     """Back to the slots' states on the row before. Also what c gains, and the integrals."""
-    omega, eta = here
     count = len(slots.column)
-    r = len(eta) - 2 * count
-    gain, widening, integrals = 0.0, 1.0, []
-    for index, prior in enumerate([*slots.variance_a, *slots.variance_b], r):
-        u, factor = omega[index], 1 + prior * omega[index, index].clip(0)
-        integrals.append(Integral(u, eta[index], prior / factor))
-        shift = prior / factor * eta[index]
-        gain, widening = gain + shift * eta[index] / 2, widening * factor
-        omega, eta = omega - prior / factor * u * u[:, None], eta - shift * u
+
+    def integrated(left: tuple[Array, ...], given: tuple[Array, Array]) -> tuple[Any, Integral]:
+        (sz, ss, s), (index, prior) = left, given
+        one = Integral(sz[index], ss[index], s[index], prior / (1 + prior * ss[index, index].clip(0)))
+        share = one.variance * one.ss
+        return (sz - share[:, None] * one.sz, ss - share[:, None] * one.ss, s - share * one.eta), one
+
+    priors = jnp.concatenate([slots.variance_a, slots.variance_b])
+    given = np.arange(2 * count), priors
+    (sz, ss, s), found = jax.lax.scan(integrated, (here.sz, here.ss, here.s), given, unroll=4)
+    shares = found.variance[:, None] * found.sz
+    narrowing = jnp.where(priors > 0, found.variance / priors, 1).prod(0)
 
     def pulled(table: Array) -> Array:
-        a, b = table[r : r + count], table[r + count :]
         keep_a, trend, keep_b = (f[:, None] for f in (slots.keep_a, slots.trend, slots.keep_b))
-        return jnp.concatenate([table[:r], keep_a * a, trend * a + keep_b * b])
+        return jnp.concatenate([keep_a * table[:count], trend * table[:count] + keep_b * table[count:]])
 
-    shifted = eta - (omega[r : r + count] * slots.mean[:, None]).sum(0)
-    gain += (slots.mean * (eta + shifted)[r : r + count]).sum(0) / 2 - jnp.log(widening) / 2
-    earlier = Information(pulled(pulled(omega).swapaxes(0, 1)), pulled(shifted[:, None])[:, 0])
-    return earlier, gain, integrals
+    shifted = s - _sum(ss[:count], slots.mean[:, None])
+    gain = _sum(found.variance * found.eta, found.eta) + _sum(slots.mean, (s + shifted)[:count])
+    earlier = Information(
+        zz=here.zz - _sum(shares[:, :, None], found.sz[:, None]),
+        sz=pulled(sz),
+        ss=pulled(pulled(ss).swapaxes(0, 1)),
+        z=here.z - _sum(shares, found.eta[:, None]) - _sum(sz[:count], slots.mean[:, None]),
+        s=pulled(shifted[:, None])[:, 0],
+    )
+    return earlier, (gain + jnp.log(narrowing)) / 2, found
 
 
-def _times(matrix: Array, table: Array) -> Array:
-    """Over the first axis of `table`."""
-    return jnp.tensordot(matrix, table, 1, precision="highest")
+def _sum(a: Array, b: Array) -> Array:
+    """Of products, over the first axis. XLA runs this along the lanes, unlike a matrix product."""
+    return (a * b).sum(0)
+
+
+def _times(F: Array, table: Array) -> Array:
+    """Fᵀ times the first axis of `table`."""
+    return _sum(F.reshape(*F.shape, *[1] * (table.ndim - 1)), table[:, None])
 
 
 def _block(result: Any, scores: int, later: Information, rows: Rows, slots: Slot) -> Any:
@@ -200,7 +231,7 @@ def profiles(later: Information, rows: Rows, slots: Slot) -> tuple[Information, 
     """For one slot, on each row: that gain, and then η_a, η_b, Ω_aa, Ω_ab and Ω_bb before it."""
 
     def result(here: Information, gain: Array, _: object) -> Array:
-        return jnp.stack([gain, *here.eta[-2:], *here.omega[-2, -2:], here.omega[-1, -1]])
+        return jnp.stack([gain, *here.s, *here.ss[0], here.ss[1, 1]])
 
     return _block(result, 0, later, rows, slots)
 
@@ -209,8 +240,4 @@ def profiles(later: Information, rows: Rows, slots: Slot) -> tuple[Information, 
 @as_kernel
 def integrals(later: Information, rows: Rows, slots: Slot) -> tuple[Information, Integral]:
     """Each row's integrals, stacked, from which the posterior is run forward."""
-
-    def result(_: object, __: object, found: list[Integral]) -> Integral:
-        return jax.tree.map(lambda *each: jnp.stack(each), *found)
-
-    return _block(result, 1, later, rows, slots)
+    return _block(lambda here, gain, integrals: integrals, 1, later, rows, slots)

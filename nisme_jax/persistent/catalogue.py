@@ -6,9 +6,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from nisme_jax.detect.limits import inflation_table
+from nisme_jax.detect.scan import Scan
 from nisme_jax.detect.settings import SETTINGS
-from nisme_jax.kalman.nominal import Nominal
-from nisme_jax.kalman.signatures import STEP, Signatures
+from nisme_jax.kalman.nominal import Nominal, Pass
+from nisme_jax.kalman.signatures import STEP, Signatures, signatures_of
 from nisme_jax.model.modes import requested_modes
 from nisme_jax.model.noise import variances_of
 from nisme_jax.model.options import Options
@@ -34,6 +35,7 @@ class Catalogue:
         scanned: the numbers of the sources that show at all, less the twins of others.
         inflation: the factor on the variance of an innocent residual, by length of window.
         errs: the model is known to be imperfect.
+        tests: of all sources in the first pass, if the problem has limits to hold them against.
     """
 
     rows: int
@@ -51,6 +53,7 @@ class Catalogue:
     inflation: Float[np.ndarray, "levels sources"]
     errs: bool
     signatures: Signatures
+    tests: Scan | None
     _coherence: dict[int, np.ndarray] = field(default_factory=dict)
 
     def name(self, source: int) -> str:
@@ -78,8 +81,9 @@ class Catalogue:
         return are_few | (self.coherence(source).max(0) >= SETTINGS.related_share)
 
 
-def catalogue_of(nominal: Nominal, options: Options, signatures: Signatures) -> Catalogue:
-    """For the rows of `nominal`, whose first pass gave `signatures`."""
+def catalogue_of(nominal: Nominal, options: Options, found: Pass) -> Catalogue:
+    """For the rows of `nominal`, whose first pass is `found`."""
+    signatures = signatures_of(found)
     problem, sources = nominal.problem, nominal.sources
     number = {source: index for index, source in enumerate(sources)}
     kinds = np.array([source.kind for source in sources])
@@ -101,7 +105,7 @@ def catalogue_of(nominal: Nominal, options: Options, signatures: Signatures) -> 
 
     unlisted_nats = np.where(kinds == "state", SETTINGS.disturbance_nats, SETTINGS.unlisted_nats)
     unlisted_nats = unlisted_nats * ~listed
-    rho = signatures.rho[:, STEP]
+    rho, every = signatures.rho[:, STEP], np.arange(len(sources))
     return Catalogue(
         rows=len(nominal.sampled),
         sources=sources,
@@ -118,6 +122,7 @@ def catalogue_of(nominal: Nominal, options: Options, signatures: Signatures) -> 
         inflation=inflation_table(problem, sources, len(rho), period),
         errs=bool(problem.mismatch.states or problem.mismatch.learnt),
         signatures=signatures,
+        tests=Scan(signatures, found, every) if problem.mismatch.limits.inflation else None,
     )
 
 

@@ -35,13 +35,15 @@ class Fit(NamedTuple):
     nats: float
 
 
-def fitted(catalogue: Catalogue, tape: Tape, guesses: Sequence[Sequence[Guess]]) -> list[list[Fit]]:
-    """For each stretch of `tape`, the best segment from each of its guesses."""
+def fitted(
+    catalogue: Catalogue, tape: Tape, leads: Sequence[Segment], guesses: Sequence[Sequence[Guess]]
+) -> list[list[Fit]]:
+    """For each stretch of `tape`, the best segment that touches its lead, from each guess."""
     forward = [
         [g.segment._replace(stop=stretch.rows.stop) for g in own]
         for stretch, own in zip(tape.stretches, guesses, strict=True)
     ]
-    stops = _best_edges(catalogue, tape, forward, mirrored=True)
+    stops = _best_edges(catalogue, tape, leads, forward, mirrored=True)
     backward = [
         [
             (guess.segment if guess.ends else fit.segment)._replace(first=stretch.rows.start)
@@ -49,11 +51,11 @@ def fitted(catalogue: Catalogue, tape: Tape, guesses: Sequence[Sequence[Guess]])
         ]
         for stretch, own, fits in zip(tape.stretches, guesses, stops, strict=True)
     ]
-    return _best_edges(catalogue, tape, backward, mirrored=False)
+    return _best_edges(catalogue, tape, leads, backward, mirrored=False)
 
 
 def _best_edges(
-    catalogue: Catalogue, tape: Tape, lanes: Sequence[Sequence[Segment]], mirrored: bool
+    catalogue: Catalogue, tape: Tape, leads: Sequence[Segment], lanes: Sequence[Sequence[Segment]], mirrored: bool
 ) -> list[list[Fit]]:
     """Each segment with its best start; or if `mirrored`, its best stop."""
     schedule = bank.Schedule(tape, depth=1)
@@ -63,7 +65,7 @@ def _best_edges(
     table = np.concatenate(jax.device_get(schedule.run(bank.profiles, mirrored)))
     table = table[::-1] if mirrored else table
     return [
-        _best(catalogue, tape.stretches[index].rows, own, table[tape.place(index)], mirrored)
+        _best(catalogue, tape.stretches[index].rows, leads[index], own, table[tape.place(index)], mirrored)
         for index, own in enumerate(lanes)
     ]
 
@@ -71,6 +73,7 @@ def _best_edges(
 def _best(
     catalogue: Catalogue,
     rows: range,
+    lead: Segment,
     segments: Sequence[Segment],
     table: Float[np.ndarray, "rows 6 lanes"],
     mirrored: bool,
@@ -82,13 +85,17 @@ def _best(
         edge, table = edge[::-1], table[::-1]
         length = [segment.stop for segment in segments] - edge
     nats, size, slope = _profile(catalogue, segments, table, length.clip(1), mirrored)
-    posterior = np.where((length > 0) & np.isfinite(nats), nats - edge_nats(catalogue, edge), -np.inf)
-
-    best = posterior.argmax(0), np.arange(len(segments))
-    with np.errstate(invalid="ignore"):
-        spread = np.log(np.nan_to_num(np.exp(posterior - posterior[best])).sum(0).clip(1))
-    # However uncertain a jump is, it costs no less than an end of the trace. A drift starts with none.
+    # A drift starts with no jump, so an end of the trace is no likelier a start than another row.
     is_gentle = np.array([segment.shape == "drift" and not mirrored for segment in segments])
+    costs = np.where(is_gentle, SETTINGS.change_nats, edge_nats(catalogue, edge))
+    guard = catalogue.guard[lead.source]
+    touches = edge >= lead.first - guard if mirrored else edge <= lead.stop + guard
+    posterior = np.where(touches & (length > 0) & np.isfinite(nats), nats - costs, -np.inf)
+    with np.errstate(invalid="ignore"):
+        mass = np.nan_to_num(np.exp(posterior - posterior.max(0))).cumsum(0)
+        median = (2 * mass >= mass[-1]).argmax(0)
+        best = np.where(is_gentle, median, posterior.argmax(0)), np.arange(len(segments))
+        spread = np.nan_to_num(np.log(mass[-1].clip(1)) + posterior.max(0) - posterior[best])
     least = np.where(is_gentle, SETTINGS.segment_nats, SETTINGS.open_end_nats)
     slack = np.minimum(spread, edge_nats(catalogue, edge[best[0], 0]) - least)
     fits = []

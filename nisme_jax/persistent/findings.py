@@ -79,7 +79,7 @@ def findings_of(page: Page) -> Findings:
     for event in _events(sorted(page.explanation.signals)):
         _add_event(found, page, event)
     for run in screened.repeats:
-        if not freezes.is_pause(page.nominal, run):
+        if not freezes.is_pause(page.nominal, run) and freezes.has_moved(page.nominal, page.found, run):
             _add_run(found, page, run, Kind("frozen"), "repeats one value")
     for run in _off_the_scale(page):
         found.outliers[run.first : run.stop, run.output] = False
@@ -172,7 +172,7 @@ def _add_attack(found: Findings, page: Page, attack: Attack, other_side: Segment
 
 def _off_the_scale(page: Page) -> Iterator[Run]:
     """Stray samples that follow each other, and so are no lone outliers."""
-    stray = page.explanation.screened.stray
+    stray = page.explanation.screened.off_scale
     for output in np.flatnonzero(stray.any(0)).tolist():
         rows = np.flatnonzero(page.nominal.sampled[:, output])
         for first, stop in runs_of(stray[rows, output]):

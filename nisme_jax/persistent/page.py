@@ -13,7 +13,6 @@ from nisme_jax.detect.screening import first_pass
 from nisme_jax.detect.settings import SETTINGS
 from nisme_jax.kalman.gains import Prediction
 from nisme_jax.kalman.nominal import Nominal, Pass
-from nisme_jax.kalman.signatures import signatures_of
 from nisme_jax.model.noise import plus_variances
 from nisme_jax.model.options import Options
 from nisme_jax.persistent import search
@@ -74,7 +73,7 @@ class Page:
 def explained(nominal: Nominal, options: Options, progress: Progress) -> Page:
     """Round after round, until one changes nothing."""
     screened, widened = first_pass(nominal, may_widen=not nominal.first)
-    catalogue = catalogue_of(nominal, options, signatures_of(screened.found))
+    catalogue = catalogue_of(nominal, options, screened.found)
     explanation = search.init(screened)
     for number in range(SETTINGS.rounds):
         progress("Searching", number, SETTINGS.rounds)

@@ -131,15 +131,20 @@ def _forward(
     is_mean = np.arange(state.shape[1]) == 0
 
     def step(x: Array, given: tuple[Rows, bank.Slot, bank.Integral, Array]) -> tuple[Array, Array]:
-        row, slot, (u, eta, variance), noise = given
+        row, slot, (sz, ss, eta, variance), noise = given
+        u = jnp.concatenate([sz, ss], 1)
         r, count = len(row.F), len(slot.column)
         a, b = x[r : r + count], x[r + count :]
         a = slot.keep_a * a + slot.trend * b + slot.mean * is_mean
         x = jnp.concatenate([x[:r], a, slot.keep_b * b])
         fresh = variance * eta * is_mean + jnp.sqrt(variance) * jnp.pad(noise, ((0, 0), (1, 0)))
-        for index in reversed(range(2 * count)):
+
+        def drawn(turn: Array, x: Array) -> Array:
+            index = 2 * count - 1 - turn
             new = fresh[index] - variance[index] * (u[index] * x).sum(0)
-            x += (np.arange(len(x)) == r + index)[:, None] * new
+            return x + (np.arange(len(x)) == r + index)[:, None] * new
+
+        x = jax.lax.fori_loop(0, 2 * count, drawn, x)
         signals = x[r : r + count] + slot.white * x[r + count :]
         acting = mm(1.0 * (np.arange(row.G.shape[1])[:, None] == slot.column.T), signals)
         return jnp.concatenate([mm(row.F, x[:r]) + mm(row.G, acting), x[r:]]), signals

@@ -13,7 +13,7 @@ The signal is integrated out, so a segment's likelihood pays for the width of it
 To add a shape, add a line to `SHAPES`, and one to `shapes_for`.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -148,10 +148,14 @@ def cost(catalogue: Catalogue, segments: Iterable[Segment]) -> float:
     return float(nats)
 
 
-def inflation_of(catalogue: Catalogue, segment: Segment) -> float:
-    """By what factor an innocent residual like `segment` exceeds the model's variance."""
-    rows = min(segment.rows, SETTINGS.guard_rows) if segment.shape == "noise" else segment.rows
-    return float(catalogue.inflation[level_of(rows), segment.source])
+def inflation_of(catalogue: Catalogue, segments: Sequence[Segment]) -> np.ndarray:
+    """By what factor an innocent residual like each of them exceeds the model's variance."""
+    source, first, stop = np.array([segment[:3] for segment in segments], int).reshape(-1, 3).T
+    if catalogue.tests is None:
+        return catalogue.inflation[0, source]
+    of_noise = catalogue.inflation[level_of(np.minimum(stop - first, SETTINGS.guard_rows)), source]
+    others = catalogue.tests.inflation(catalogue.tests.best_of(source, first, stop), catalogue.inflation)
+    return np.where([segment.shape == "noise" for segment in segments], of_noise, others)
 
 
 def cut(segment: Segment, first: int, stop: int, amplitude: float) -> Segment:

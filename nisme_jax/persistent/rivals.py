@@ -64,12 +64,13 @@ def judged(
 ) -> list[Outcome]:
     """All `trials` on one tape: two passes of the bank for the edges, and one for the scores."""
     tape = Tape(catalogue, found, signals, [trial.stretch for trial in trials])
-    fits = fitted(catalogue, tape, [_guesses(catalogue, trial) for trial in trials])
-    rivals = [
-        list(dict.fromkeys(_rivals(catalogue, signals, *given)))[: bank.LANES]
-        for given in zip(trials, fits, subsets_of(catalogue, tape, trials), strict=True)
-    ]
+    fits = fitted(catalogue, tape, [Segment(*trial.lead[:3]) for trial in trials], [_guesses(catalogue, trial) for trial in trials])
     beside = [_beside(signals, trial) for trial in trials]
+    rivals = []
+    for others, *given in zip(beside, trials, fits, subsets_of(catalogue, tape, trials), strict=True):
+        room = bank.SLOTS - prior.depth_of(others)
+        wanted = dict.fromkeys(_rivals(catalogue, signals, *given))
+        rivals.append([one for one in wanted if len(one) <= room or prior.depth_of(one) <= room][: bank.LANES])
     depth = max(
         max(2, *map(prior.depth_of, own)) + prior.depth_of(others)
         for own, others in zip(rivals, beside, strict=True)
@@ -102,8 +103,12 @@ def _guesses(catalogue: Catalogue, trial: Trial) -> list[Guess]:
         before, after = span._replace(first=rows.start, stop=lead.first), span._replace(first=lead.stop, stop=rows.stop)
         guesses += [Guess(before._replace(shape=shape), ends=True) for shape in ("offset", "drift")]
         guesses.append(Guess(after))
+    for inner in trial.stretch.own[:1] * (len(trial.stretch.own) > 1):
+        guesses.append(Guess(span._replace(first=inner.stop, stop=rows.stop, shape="ramp")))
     for source in trial.suspects:
         for segment in prior.shapes_for(catalogue, span._replace(source=source), lead.amplitude):
+            if segment.shape == "ramp" and source not in trial.suspects[:-2]:
+                continue
             guesses.append(Guess(segment if segment.noise else segment._replace(first=lead.anchor)))
     return [guess for guess in guesses if guess.segment.rows > 0][: bank.LANES]
 
@@ -201,8 +206,10 @@ def _outcome(
     evidence = np.nan_to_num(likelihoods[: len(rivals)] - likelihoods[0], nan=-np.inf)
     base = prior.cost(catalogue, stretch.beside)
     scores, innocent = np.zeros((2, len(rivals)))
+    inflation = prior.inflation_of(catalogue, [segment for rival in rivals for segment in rival])
+    each = iter((inflation / stretch.variance).clip(1).tolist())
     for index, rival in islice(enumerate(rivals), 1, None):
-        ratios = [max(prior.inflation_of(catalogue, s) / stretch.variance, 1) for s in rival]
+        ratios = list(islice(each, len(rival)))
         nats = prior.cost(catalogue, rival + stretch.beside) - base
         scores[index] = evidence[index] - nats * (1 + (max(ratios) / min(ratios) - 1) / len(rival))
         innocent[index] = max(evidence[index], 0) * (1 - 1 / min(ratios))
@@ -214,7 +221,8 @@ def _outcome(
             print(f"        {scores[i]:.1f} ev={evidence[i]:.1f}", [(catalogue.name(s.source), s.first, s.stop, s.shape, f"{s.size:.2g} {s.slope:.2g} {s.noise:.2g}", s.knee) for s in rivals[i]][:4])
     kept = rivals.index(stretch.own)
     best = int(scores.argmax())
-    if scores[best] < scores[kept] + SETTINGS.worthwhile_nats:
+    stays = [segment[:3] for segment in rivals[best]] == [segment[:3] for segment in stretch.own]
+    if scores[best] - scores[kept] < (SETTINGS.alternative_nats if stays else SETTINGS.worthwhile_nats):
         best = kept
     verdicts = {s: _verdict(catalogue, s, rivals[best], rivals, scores) for s in rivals[best]}
     return Outcome(trial, verdicts, float(scores[best] - scores[kept]))

@@ -11,7 +11,7 @@ from nisme_jax.detect.settings import SETTINGS
 from nisme_jax.kalman.nominal import Nominal
 from nisme_jax.persistent.catalogue import Catalogue
 from nisme_jax.persistent.posterior import signals_of
-from nisme_jax.persistent.prior import Hypothesis, Segment
+from nisme_jax.persistent.prior import Hypothesis, Segment, inflation_of
 from nisme_jax.persistent.rivals import Outcome, Verdict, judged
 from nisme_jax.persistent.suspects import Trial, trials_of
 from nisme_jax.persistent.tape import Signals
@@ -62,13 +62,25 @@ def step(nominal: Nominal, catalogue: Catalogue, last: Explanation) -> Explanati
         print(" round", len(signals), "segments", len(changed), "changed; tape", sum(len(t.stretch.rows) for t in trials))
     idle = [trial for trial, _, gain in outcomes if not gain]
     kept = last.kept | {trial.stretch.own for trial in idle if trial.stretch.own}
-    rejected = [Segment(*trial.lead[:3]) for trial in idle if not trial.stretch.own]
+    rejected = [
+        Segment(*trial.lead[:3])
+        for trial, chosen, _ in outcomes
+        if not trial.stretch.own and (not chosen or changed and set(chosen) <= set(verdicts) and inflation_of(catalogue, list(chosen)).max() > trial.stretch.variance)
+    ]
+    rejected += [t.stretch.own[0] for t, chosen, _ in outcomes if len(t.stretch.own) == 1 and not chosen and t.stretch.own[0] not in verdicts and catalogue.errs]
+    # A sure offset, whose edges the scan and the bank both found, needs no second trial.
+    confirmed = {
+        (segment,)
+        for trial, chosen, _ in outcomes
+        for segment, verdict in chosen.items()
+        if segment[:3] == trial.lead[:3] and segment.shape in ("offset", "open") and not verdict.rival and len(chosen) == 1 and not trial.stretch.beside and inflation_of(catalogue, [segment])[0] <= trial.stretch.variance and 0 < segment.first and segment.stop < catalogue.rows
+    }
     after = Explanation(
         screened=last.screened,
         signals=last.signals,
         verdicts=verdicts,
-        kept=frozenset(own for own in kept if not _clash(catalogue, own, changed)),
-        rejected=tuple(s for s in (*last.rejected, *rejected) if not _clash(catalogue, [s], changed)),
+        kept=frozenset(own for own in kept if not _clash(catalogue, own, changed)) | confirmed,
+        rejected=(*last.rejected, *rejected),
         unsettled=tuple(changed),
         is_done=not (changed or rejected),
     )

@@ -19,12 +19,10 @@ from nisme_jax.backend.kernels import as_kernel
 from nisme_jax.backend.linalg import mm
 from nisme_jax.detect.settings import SETTINGS
 from nisme_jax.kalman.nominal import BLOCK
+from nisme_jax.persistent.bank import SLOTS
 from nisme_jax.persistent.catalogue import Catalogue
 from nisme_jax.persistent.suspects import Trial
 from nisme_jax.persistent.tape import Rows, Tape
-
-LARGEST = 4
-"""The most sources in a set: as many as a compiled bank has slots for."""
 
 
 def subsets_of(
@@ -49,14 +47,14 @@ def _best(
     """A set must add more than an error in the signatures would. Fewer of the larger are given."""
     widest = catalogue.typical[list(sources)] + np.abs(sums[:, -1] / sums.diagonal().clip(1)).max()
     smaller = 0.0
-    for count in range(1, min(LARGEST, len(sources)) + 1):
+    for count in range(1, min(SLOTS, len(sources)) + 1):
         sets = np.array(list(combinations(range(len(sources)), count)))
         s = sums[sets, -1]
         J = sums[sets[:, :, None], sets[:, None]] + np.eye(count) / widest[sets, None] ** 2
         J += np.eye(count) * J * np.finfo(float).eps ** 0.5  # twins would make it singular
         sizes = np.linalg.solve(J, s[:, :, None])[:, :, 0]
         gains = (sizes * s).sum(1) / 2 - catalogue.nats[np.array(sources)[sets]].sum(1)
-        for best in np.argsort(-gains)[: (LARGEST + 1 - count) * (count > 1)]:
+        for best in np.argsort(-gains)[: (SLOTS + 1 - count) * (count > 1)]:
             if gains[best] > smaller * (1 + SETTINGS.signature_error * (count > 2)) or count == 2:
                 yield {sources[i]: abs(size) for i, size in zip(sets[best], sizes[best], strict=True)}
         smaller = gains.max()

@@ -1,12 +1,14 @@
 """The trials of one round: for each segment and each detection, its rows and its few suspects."""
 
 from collections.abc import Container, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from nisme_jax.detect.settings import SETTINGS
+from nisme_jax.persistent.bank import SLOTS
 from nisme_jax.persistent.catalogue import Catalogue
 from nisme_jax.persistent.prior import Hypothesis, Segment, depth_of, inflation_of
 from nisme_jax.persistent.tape import COLUMNS, Signals, Stretch
@@ -39,7 +41,8 @@ def trials_of(
     segments = tuple(sorted(signals))
     alone = ((segment,) for segment in segments)
     for own in (*alone, *_clusters(catalogue, segments), *_companies(catalogue, segments)):
-        if own not in settled:
+        is_stirred = any(s.overlaps(d.first, d.stop, 1) and catalogue.related(d.source)[s.source] for s in own[:1] for d in detections)
+        if (is_stirred or own not in settled) and depth_of(own) <= SLOTS:
             main = max(own, key=lambda segment: segment.rows)
             lead = _lead(catalogue, signals, own, detections)
             yield _trial(catalogue, lead, own, segments, known=(main, *runners_up[main]))
@@ -50,7 +53,8 @@ def trials_of(
 
 
 def _clusters(catalogue: Catalogue, segments: Hypothesis) -> Iterator[Hypothesis]:
-    """Several segments on one source that are so near that they may be one."""
+    """Several segments on one source that are so near that they may be one, or its two edges."""
+    is_loose = partial(_is_loose, catalogue)
     for source, own in groupby(segments, key=lambda segment: segment.source):
         clusters: list[list[Segment]] = []
         for segment in own:
@@ -58,8 +62,17 @@ def _clusters(catalogue: Catalogue, segments: Hypothesis) -> Iterator[Hypothesis
             reach = last and max(2 * catalogue.guard[source], min(last.rows, segment.rows) // 2)
             if last is None or segment.first > last.stop + reach:
                 clusters.append([])
+                if last and catalogue.edges_only[source] and any(map(is_loose, (last, segment))):
+                    yield last, segment
             clusters[-1].append(segment)
         yield from (tuple(cluster) for cluster in clusters if len(cluster) > 1)
+
+
+def _is_loose(catalogue: Catalogue, segment: Segment) -> bool:
+    """Whether it may be one edge of an absorbed signal, whose other edge may be anywhere."""
+    has_one_edge = segment.shape == "drift" or segment.first == 0 or segment.stop == catalogue.rows
+    is_absorbed = catalogue.edges_only[segment.source] and has_one_edge
+    return bool(is_absorbed or catalogue.kind(segment.source) == "state")
 
 
 def _companies(catalogue: Catalogue, segments: Hypothesis) -> Iterator[Hypothesis]:
@@ -74,7 +87,7 @@ def _companies(catalogue: Catalogue, segments: Hypothesis) -> Iterator[Hypothesi
                 break
         else:
             companies.append([segment])
-    yield from (tuple(c) for c in companies if 1 < len(c) <= SETTINGS.suspects)
+    yield from (tuple(c) for c in companies if len(c) > 1)
 
 
 def _lead(
@@ -85,7 +98,7 @@ def _lead(
         first, stop = max(segment.first for segment in own), min(segment.stop for segment in own)
     in_sigmas = catalogue.unit[source] / catalogue.signatures.sigma[source]
     amplitude = max(np.sqrt(np.mean(signals[segment] ** 2)) for segment in own) * in_sigmas
-    inflation = max(inflation_of(catalogue, segment) for segment in own)
+    inflation = float(inflation_of(catalogue, own).max())
     left = (d for d in detections if d.first < stop and first < d.stop)
     others = tuple(other for detection in left for other in (detection.source, *detection.others))
     return Detection(source, first, stop, first, np.inf, inflation, float(amplitude), others)
@@ -103,9 +116,8 @@ def _trial(
     source, first, stop = lead[:3]
     others = [segment for segment in segments if segment not in own]
     reach = max(stop - first, SETTINGS.context_rows) + catalogue.guard[source]
-    has_both_edges = 0 < first and stop < catalogue.rows and [s.shape for s in own] == ["offset"]
-    if not catalogue.is_listed(source) or (catalogue.edges_only[source] and not has_both_edges):
-        reach = catalogue.rows  # what began here may show next at any distance
+    if any(_is_loose(catalogue, segment) for segment in own):
+        reach = catalogue.rows
     same = [segment for segment in others if segment.source == source]
     lows = [s.stop for s in same] + [(d.stop + first) // 2 for d in bounds if d.stop <= first]
     highs = [s.first for s in same] + [(d.first + stop + 1) // 2 for d in bounds if d.first >= stop]
@@ -122,7 +134,7 @@ def _trial(
     likeness = catalogue.coherence(source).max(0)
     for other in sorted({segment.source for segment in near}, key=lambda other: -likeness[other]):
         more = [segment for segment in near if segment.source == other]
-        if depth_of(beside + more) <= _BESIDE and len({*sources, other}) <= COLUMNS:
+        if depth_of(beside + more) <= min(_BESIDE, SLOTS - depth_of(own)) and len({*sources, other}) <= COLUMNS:
             beside += more
             sources += [other] * (other not in sources)
     stretch = Stretch(range(int(low), int(high)), tuple(sources), own, tuple(beside), lead.inflation)

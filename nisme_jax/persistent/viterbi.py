@@ -11,13 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nisme_jax.detect.scan import Scan, Windows, level_of
+from nisme_jax.detect.scan import Scan, Windows
 from nisme_jax.detect.settings import SETTINGS
 from nisme_jax.kalman.nominal import Pass
 from nisme_jax.persistent.catalogue import Catalogue
 from nisme_jax.persistent.prior import Segment
 
 
+import os
+RAW=float(os.environ.get('RAW',0.5))
 class Detection(NamedTuple):
     """A chain of windows on one source.
 
@@ -51,11 +53,12 @@ def detections_of(
     for column, own in zip(columns, np.split(np.arange(len(windows.stop)), firsts[1:]), strict=False):
         source = int(scanned[column])
         path = best_path(windows.where(own), catalogue.guard[source])
-        chains += _chains(catalogue, source, path._replace(nats=path.nats + cost[column]))
+        path = path._replace(nats=path.nats + cost[column])
+        chains += _chains(catalogue, source, path)
     for span in rejected:
         related = catalogue.related(span.source)
         chains = [c for c in chains if not (related[c.source] and span.matches(Segment(*c[:3])))]
-    return list(_strongest(catalogue, sorted(chains, key=lambda chain: -chain.nats)))
+    return list(_strongest(catalogue, sorted(chains, key=lambda chain: -chain.nats * chain.inflation**RAW)))
 
 
 def best_path(windows: Windows, guard: int) -> Windows:
@@ -76,8 +79,10 @@ def best_path(windows: Windows, guard: int) -> Windows:
 
 
 def _chains(catalogue: Catalogue, source: int, path: Windows) -> Iterator[Detection]:
-    """Windows that only the guard parts are one signal, which is no step."""
-    apart = path.first[1:] - path.stop[:-1] > 2 * catalogue.guard[source]
+    """Windows that little more than the guard parts are one signal, which is no step."""
+    rows = path.stop - path.first
+    small = SETTINGS.comparable_share * np.minimum(rows[1:], rows[:-1])
+    apart = path.first[1:] - path.stop[:-1] > 2 * catalogue.guard[source] + small
     for chain in np.split(np.arange(len(path.first)), 1 + np.flatnonzero(apart)):
         best = chain[path.nats[chain].argmax()]
         yield Detection(
@@ -86,7 +91,7 @@ def _chains(catalogue: Catalogue, source: int, path: Windows) -> Iterator[Detect
             stop=int(path.stop[chain[-1]]),
             anchor=int(path.first[best]),
             nats=float(path.nats[best]),
-            inflation=catalogue.inflation[level_of(path.stop[best] - path.first[best]), source],
+            inflation=float(path.inflation[best]),
             amplitude=float(path.size[best] / catalogue.signatures.sigma[source]),
         )
 
