@@ -28,8 +28,8 @@ class RefittingRule(PersistentRule):
         if self.problem is self.stated:
             return super().passes(page)
         n, first = len(self.stated.model.states), page.nominal.first
-        mean, lag, covariance = page.nominal.start
-        start = Prediction(mean[:n], lag[:n], covariance[:n, :n])
+        mean, covariance = page.nominal.start
+        start = Prediction(mean[:n], covariance[:n, :n])
         rows = range(first, first + page.catalogue.rows)
         nominal = Nominal(self.stated, self.recording, rows, start, page.found.is_held)
         ignored = page.explanation.screened.ignored

@@ -70,7 +70,10 @@ class Scan:
     def __init__(self, signatures: Signatures, found: Pass, sources: np.ndarray) -> None:
         self.rows = len(found)
         self.levels = self.rows.bit_length()
-        score, information = found.smoothed.score[:, sources], found.smoothed.information[:, sources]
+        score, information = (
+            found.smoothed.score[:, sources],
+            found.smoothed.information[:, sources],
+        )
         squares = np.minimum(ratio(score**2, information), SETTINGS.outlier_sigmas**2)
         self._score, self._weight, self._squares, self._samples = map(
             _running, (score, information, squares, information > 0)
@@ -139,26 +142,35 @@ class Scan:
     ) -> Float[np.ndarray, "windows"]:
         """By what factor an innocent residual's variance exceeds the model's, for each window.
 
-        It is the limit for its length; or less, where the evidence lies in its edges, which a slow
-        error does not have. Those are tested in shorter windows, against their own limits.
+        Evidence is held against the limit of its own time scale. What the shorter windows at a
+        window's two edges show belongs to theirs: a slow error has no edge, and a burst is no
+        evidence of a lasting signal.
         """
         column, first, stop, nats, *_ = found
         level = level_of(stop - first)
         whole = limits[level, column]
-        least = np.minimum.accumulate(limits)[level, column]
-        if not (eased := np.flatnonzero(least < whole)).size:
+        if not (own := np.flatnonzero((np.ptp(limits, axis=0) > 0)[column] & (nats > 0))).size:
             return whole
-        column, first, stop = column[eased], first[eased], stop[eased]
-        edges = np.zeros((2, len(eased)))
-        for shorter in range(level[eased].max()):
+        column, first, stop, nats, level = (t[own] for t in (column, first, stop, nats, level))
+        seen, shared, best = np.zeros((3, len(own)))
+        for shorter in range(level.max()):
             rows = np.minimum(1 << shorter, stop - first)
-            tests = [self._steps(column, at, at + rows).nats for at in (first, stop - rows)]
-            is_inside = shorter < level[eased]
-            edges = np.maximum(edges, is_inside * np.array(tests) / limits[shorter, column])
-        with np.errstate(divide="ignore", invalid="ignore"):
-            of_edges = np.fmin(nats[eased] / edges.sum(0), whole[eased])
-        whole[eased] = np.maximum(of_edges, least[eased])
+            edges = self._edge(column, first, rows) + self._edge(column, stop, -rows)
+            edges = np.where(shorter < level, edges, 0).clip(max=nats)
+            shared += (edges - seen).clip(0) / limits[shorter, column]
+            seen, best = np.maximum(seen, edges), np.maximum(best, edges / limits[shorter, column])
+        shared += (nats - seen) / whole[own]
+        whole[own] = nats / np.minimum(shared, np.maximum(best, nats / whole[own]))
         return whole
+
+    def _edge(self, column: np.ndarray, row: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The test of a step on `rows` from `row`; with that on the other side, if it is opposite."""
+        ends = [(row + side * rows).clip(0, self.rows) for side in (1, -1)]
+        inner, outer = (
+            self._steps(column, np.minimum(row, end), np.maximum(row, end)).nats for end in ends
+        )
+        sums = [self._score[end, column] - self._score[row, column] for end in ends]
+        return inner + outer * (sums[0] * sums[1] > 0)
 
     def best_of(self, column: np.ndarray, first: np.ndarray, stop: np.ndarray) -> Windows:
         """The larger of the tests for a step and for a ramp, on these windows."""
@@ -296,7 +308,9 @@ def _running(table: np.ndarray) -> np.ndarray:
     return sums
 
 
-def _at(table: Float[np.ndarray, "levels sources"], rows: np.ndarray | int, column: np.ndarray) -> np.ndarray:
+def _at(
+    table: Float[np.ndarray, "levels sources"], rows: np.ndarray | int, column: np.ndarray
+) -> np.ndarray:
     """For any length of window: a power law between levels, and beyond the last."""
     level = np.log2(rows)
     lower = np.clip(level, 0, max(len(table) - 2, 0)).astype(int)

@@ -66,7 +66,9 @@ def rescreened(nominal: Nominal, screened: Screened) -> Screened:
         stray = outliers(found) & (found.signals[:, : stray.shape[1]] == 0)
     if not stray.any():
         return screened
-    screened = replace(screened, stray=screened.stray | stray, off_scale=screened.off_scale | off_scale)
+    screened = replace(
+        screened, stray=screened.stray | stray, off_scale=screened.off_scale | off_scale
+    )
     return replace(screened, found=nominal.run(found.signals, screened.ignored))
 
 

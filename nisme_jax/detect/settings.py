@@ -16,6 +16,7 @@ class Settings:
     margin: float = 2.0
     signature_error: float = 0.01
     rounds: int = 10
+    few_sources: int = 64
     suspects: int = 6
     guard_rows: int = 8
     context_rows: int = 64

@@ -14,14 +14,15 @@ from nisme_jax.kalman.gains import (
     BiasSystem,
     Prediction,
     Steps,
+    Wild,
     disturbed,
     innovation_of,
+    latched,
     linear_output,
     linear_step,
     predict,
     predicted,
     update,
-    wild_part,
 )
 from nisme_jax.model.linearise import Linear
 from nisme_jax.model.mismatch import ErrorModel
@@ -40,17 +41,20 @@ class FilterState(NamedTuple):
     """The last finite linearisations stand in where the model is undefined."""
 
     prediction: Prediction
+    wild: Wild
     output: Tangent
     dynamics: Tangent
 
 
 @program
-def init(plant: Problem, prediction: Prediction, row: Row, signal: Array) -> FilterState:
+def init(
+    plant: Problem, prediction: Prediction, wild: Wild, row: Row, signal: Array
+) -> FilterState:
     """The stand-ins are NaN, since the filter has not yet seen the model defined."""
     state = plant.initial.mean
     like = [Tangent(f(plant, row, state, signal), state) for f in (linear_output, linear_step)]
     undefined = jax.tree.map(lambda leaf: jnp.full(leaf.shape, np.nan, float), like)
-    return FilterState(prediction, *undefined)
+    return FilterState(prediction, wild, *undefined)
 
 
 @program
@@ -72,23 +76,24 @@ def filter_block(
     def step(
         last: FilterState, given: tuple[Row, Row, Array]
     ) -> tuple[FilterState, tuple[BiasSystem, Steps]]:
-        mean, lag, P = last.prediction
+        (mean, P), lag = last.prediction, last.wild.lag
         row, ahead, signal = given
 
         output = linear_output(plant, row, mean[:n], signal)
         last_output, output, output_is_finite = _or_last(output, mean[:n], last.output)
         innovation = innovation_of(plant, errors, row, output.value, mean)
-        updated = update(P, output, errors, ~jnp.isnan(row.outputs))
-        white = mm(updated.W, innovation)
-        wild = mm(updated.W, wild_part(innovation, updated.spread))
-        corrected = mean + mm(updated.K, white - wild)
+        present = ~jnp.isnan(row.outputs)
+        updated = update(P, output, errors, present)
+        wild = latched(last.wild, innovation, updated.spread, present)
+        white, kept_out = mm(updated.W, innovation), mm(updated.W, wild.offset)
+        corrected = mean + mm(updated.K, white - kept_out)
 
         state, signal = disturbed(plant, errors, corrected, signal)
         dynamics = linear_step(plant, ahead, state, signal)
         last_dynamics, dynamics, step_is_finite = _or_last(dynamics, state, last.dynamics)
         system, AK, P = predict(plant, P, updated, dynamics, errors, ahead.dt)
         moved = predicted(plant, errors, dynamics.value, corrected, ahead.dt)
-        after = Prediction(moved, mm(system.F, lag) + mm(AK, wild), P)
+        wild = wild._replace(lag=mm(system.F, lag) + mm(AK, kept_out))
 
         steps = Steps(
             mean=mean + lag,
@@ -97,7 +102,7 @@ def filter_block(
             log_det=updated.log_det,
             undefined=~(output_is_finite & step_is_finite),
         )
-        return FilterState(after, last_output, last_dynamics), (system, steps)
+        return FilterState(Prediction(moved, P), wild, last_output, last_dynamics), (system, steps)
 
     given = row_at(rows, slice(-1)), row_at(rows, slice(1, None)), signals
     return first_rows(step, start, given, count)

@@ -10,6 +10,7 @@ The filter's state is the plant's, followed by its error states.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -24,8 +25,10 @@ from nisme_jax.model.mismatch import ErrorModel
 from nisme_jax.model.problem import Problem, advance, observe, wrap
 from nisme_jax.model.trace import Row
 
-_WILD_SIGMAS = 20.0
-"""It moves only the point of linearisation, and so changes nothing on a linear plant."""
+WILD_SIGMAS = 20.0
+_WILD_ROWS = 256
+"""A jump of over so many σ reaches the point of linearisation with this time constant. Neither
+changes anything on a linear plant."""
 
 
 class BiasSystem(NamedTuple):
@@ -39,14 +42,26 @@ class BiasSystem(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """The state at a row, given the rows before it: `mean` + `lag`.
-
-    The plant is linearised at `mean`. The `lag` is what wild samples added, carried linearly.
-    """
+    """The state at a row, given the rows before it."""
 
     mean: Float[Any, "q"]
-    lag: Float[Any, "q"]
     covariance: Float[Any, "q q"]
+
+
+class Wild(NamedTuple):
+    """What is kept from the point of linearisation, so that a wild sensor cannot drag it away.
+
+    The filter is still that of all the data: its mean is that point plus `lag`.
+
+    Attributes:
+        offset: of each sensor.
+        lag: what the offsets would have added to the state, carried linearly.
+        is_calm: the filter has converged, so that a jump is sudden.
+    """
+
+    offset: Float[Any, "m"]
+    lag: Float[Any, "q"]
+    is_calm: Bool[Any, ""]
 
 
 class Steps(NamedTuple):
@@ -99,7 +114,8 @@ def linear_output(plant: Problem, row: Row, state: Array, signal: Array) -> Line
     attack, switches, remainder = split_signal(plant, signal)
     output = linear_measurement(plant, row, state, attack, switches)
     flipped = jax.vmap(lambda s: observe(plant, row, state, attack, s))
-    return _with_switches(output, flipped, switches, remainder)
+    wrapped = partial(wrap, plant.model, plant.model.outputs)
+    return _with_switches(output, flipped, wrapped, switches, remainder)
 
 
 def linear_step(plant: Problem, row: Row, state: Array, signal: Array) -> Linear:
@@ -107,17 +123,22 @@ def linear_step(plant: Problem, row: Row, state: Array, signal: Array) -> Linear
     attack, switches, remainder = split_signal(plant, signal)
     dynamics = linear_dynamics(plant, row, state, attack, switches)
     flipped = jax.vmap(lambda s: advance(plant, row, state, attack, s))
-    return _with_switches(dynamics, flipped, switches, remainder)
+    wrapped = partial(wrap, plant.model, plant.model.states)
+    return _with_switches(dynamics, flipped, wrapped, switches, remainder)
 
 
 def _with_switches(
-    linear: Linear, flipped: Callable[[Array], Array], switches: Array, remainder: Array
+    linear: Linear,
+    flipped: Callable[[Array], Array],
+    wrapped: Callable[[Array], Array],
+    switches: Array,
+    remainder: Array,
 ) -> Linear:
     """A switch's column is the difference between its two states, since it has no derivative."""
     if not len(switches):
         return linear
     others = flipped(jnp.abs(switches - np.eye(len(switches))))
-    columns = (others - linear.value).T * (1 - 2 * switches)
+    columns = wrapped(others - linear.value).T * (1 - 2 * switches)
     return linear._replace(
         value=linear.value + mm(columns, remainder),
         attack=jnp.concatenate([linear.attack, columns], 1),
@@ -172,13 +193,14 @@ def innovation_of(plant: Problem, errors: ErrorModel, row: Row, value: Array, me
     return wrap(plant.model, plant.model.outputs, error)
 
 
-def wild_part(innovation: Float[Array, "m"], spread: Float[Array, "m"]) -> Float[Array, "m"]:
-    """What is kept from the point of linearisation, so that a wild sensor cannot drag it away.
-
-    The rest is a redescending influence function: z up to c, and c² / z beyond.
-    """
-    excess = jnp.maximum(jnp.abs(innovation) / (_WILD_SIGMAS * spread), 1)
-    return innovation * (1 - excess**-2)
+def latched(wild: Wild, innovation: Array, spread: Array, present: Bool[Array, "m"]) -> Wild:
+    """A sudden jump of a few sensors goes into their offsets. One of most is the plant's own."""
+    offset = wild.offset * (1 - 1 / _WILD_ROWS)
+    jumps = present & (jnp.abs(innovation - offset) > WILD_SIGMAS * spread)
+    were_wild = jnp.abs(offset) > WILD_SIGMAS * spread
+    holds = wild.is_calm & (2 * (jumps | were_wild & present).sum() <= len(jumps) + 1)
+    is_calm = holds | (present.any() & ~jumps.any())
+    return Wild(jnp.where(jumps, innovation, offset) * holds, wild.lag, is_calm)
 
 
 def disturbed(

@@ -18,18 +18,20 @@ from scipy import ndimage
 from nisme_jax.backend.compiling import first_rows, program
 from nisme_jax.backend.linalg import gram, mm
 from nisme_jax.kalman.gains import (
+    WILD_SIGMAS,
     BiasSystem,
     Prediction,
     Steps,
+    Wild,
     disturbed,
     innovation_of,
+    latched,
     linear_output,
     linear_step,
     predict,
     predicted,
     split_signal,
     update,
-    wild_part,
 )
 from nisme_jax.model.mismatch import ErrorModel
 from nisme_jax.model.problem import Problem, advance, observe
@@ -121,7 +123,7 @@ def gains_for(
     output = linear_output(plant, row, state, signal)
     updated = update(P, output, errors, present)
     tame = innovation_of(plant, errors, row, output.value, start.mean)
-    tame -= wild_part(tame, updated.spread)
+    tame *= jnp.abs(tame) < WILD_SIGMAS * updated.spread
     KW = mm(updated.K, updated.W)
     dynamics = linear_step(plant, ahead, state + mm(KW, tame)[: len(state)], signal)
     system, AK, after = predict(plant, P, updated, dynamics, errors, ahead.dt)
@@ -158,35 +160,41 @@ def filter_block(
     plant: Problem,
     errors: ErrorModel,
     start: Prediction,
+    wild: Wild,
     rows: Row,
     signals: Array,
     count: Array,
     held: Held,
     jump: Jump,
-) -> tuple[Prediction, Steps, Float[Array, ""]]:
+) -> tuple[Prediction, Wild, Steps, Float[Array, ""]]:
     """As `extended.filter_block`; and by how many σ the Jacobians have changed at its end."""
     n = len(plant.model.states)
 
     def step(
-        carry: tuple[Array, Array], given: tuple[Row, Row, Array]
-    ) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
-        (mean, lag), (row, ahead, signal) = carry, given
+        carry: tuple[Array, Wild], given: tuple[Row, Row, Array]
+    ) -> tuple[tuple[Array, Wild], tuple[Array, ...]]:
+        (mean, wild), (row, ahead, signal) = carry, given
         attack, switches, remainder = split_signal(plant, signal)
         expected = observe(plant, row, mean[:n], attack, switches) + mm(held.shows, remainder)
         innovation = innovation_of(plant, errors, row, expected, mean) * held.present
-        wild = wild_part(innovation, held.spread)
-        tame = _filled(innovation - wild, jnp.isnan(row.outputs) & held.present, held)
+        present = ~jnp.isnan(row.outputs) & held.present
+        wild = latched(wild, innovation, held.spread, present)
+        kept_out, lag = wild.offset * present, wild.lag
+        tame = _filled(innovation - kept_out, held.present & ~present, held)
         corrected = mean + mm(held.KW, tame)
         state, signal = disturbed(plant, errors, corrected, signal)
         moved = advance(plant, ahead, state, signal[: len(attack)], switches)
         moved = predicted(plant, errors, moved + mm(held.moves, remainder), corrected, ahead.dt)
         later = jax.lax.cond(
-            wild.any() | lag.any(), lambda: mm(held.system.F, lag) + mm(held.AKW, wild), lambda: lag
+            kept_out.any() | lag.any(),
+            lambda: mm(held.system.F, lag) + mm(held.AKW, kept_out),
+            lambda: lag,
         )
-        return (moved, later), (mean, lag, innovation, tame + wild)
+        return (moved, wild._replace(lag=later)), (mean, lag, innovation, tame + kept_out)
 
     given = row_at(rows, slice(-1)), row_at(rows, slice(1, None)), signals
-    last, (means, lags, innovations, filled) = first_rows(step, start[:2], given, count)
+    (last, wild), tables = first_rows(step, (start.mean, wild), given, count)
+    means, lags, innovations, filled = tables
     steps = Steps(
         mean=means + lags,
         innovation=innovations / held.spread,
@@ -196,7 +204,7 @@ def filter_block(
     )
     at_end = jax.tree.map(lambda table: table[count - 1], (means[:, :n], *given))
     change = _jacobians_change(plant, held, *at_end)
-    return Prediction(*last, start.covariance + jump.D), steps, change
+    return Prediction(last, start.covariance + jump.D), wild, steps, change
 
 
 def _filled(innovation: Array, gaps: Bool[Array, "m"], held: Held) -> Array:

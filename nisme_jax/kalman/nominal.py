@@ -17,7 +17,7 @@ from nisme_jax.backend.compiling import padded, program
 from nisme_jax.errors import InputError
 from nisme_jax.kalman import extended, held, smoother
 from nisme_jax.kalman.augment import augmented_start
-from nisme_jax.kalman.gains import BiasSystem, Prediction, Steps
+from nisme_jax.kalman.gains import BiasSystem, Prediction, Steps, Wild
 from nisme_jax.kalman.smoother import Adjoint, Smoothed
 from nisme_jax.model.mismatch import ErrorModel, Mismatch
 from nisme_jax.model.problem import Problem, errors_of
@@ -124,7 +124,9 @@ class Nominal:
         self.rows = row_at(self._steps, slice(len(rows)))
         self.sampled = ~np.isnan(self.rows.outputs)
         self.sampled[0] &= rows.start > 0  # the initial estimate is that of row 0 itself
-        self.start = start or _initial(problem.initial.mean, problem.initial.covariance, self.errors)
+        self.start = start or _initial(
+            problem.initial.mean, problem.initial.covariance, self.errors
+        )
         self._holds = _HOLDS if hold and is_large(problem) else ()
         self._is_settled = False
 
@@ -144,7 +146,9 @@ class Nominal:
         steps.outputs[: len(present)][~present] = np.nan
         dt = self.rows.dt if self.plant.model.time == "continuous" else np.ones(len(present))
         found = None
-        while self._holds and not found and (plan := held.plan_blocks(~present, dt, self._holds[0])):
+        while (
+            self._holds and not found and (plan := held.plan_blocks(~present, dt, self._holds[0]))
+        ):
             found, change = self._held(steps, signals, present, *plan)
             # The first pass decides, so that all passes of one trace are alike.
             if not (change < _JACOBIAN_SIGMAS or self._is_settled and np.isfinite(change)):
@@ -162,7 +166,7 @@ class Nominal:
     def _exact(self, steps: Row, signals: np.ndarray, present: np.ndarray) -> Pass:
         total = len(signals)
         blocks = [range(first, min(first + BLOCK, total)) for first in range(0, total, BLOCK)]
-        state = extended.init(self.plant, self.start, row_at(steps, 1), signals[0])
+        state = extended.init(self.plant, self.start, self._tame(), row_at(steps, 1), signals[0])
         forward, backward = [], []
         for block in blocks:
             given = _inputs(steps, signals, block)
@@ -186,15 +190,15 @@ class Nominal:
         absent: np.ndarray,
     ) -> tuple[Pass, float]:
         """Also how far the Jacobians change within a typical one of the longest blocks."""
-        state, forward, changes, backward = self.start, [], [], []
+        state, wild, forward, changes, backward = self.start, self._tame(), [], [], []
         for block in blocks:
             given = _inputs(steps, signals, block)
             two = row_at(steps, slice(block.start, block.start + 2))
             two = two._replace(dt=np.full(2, steps.dt[block.start + 1 : block.stop + 1].mean()))
             at_first = two, signals[block.start], ~absent[block.start], len(block).bit_length() - 1
             gains, jump = held.gains_for(self.plant, self.errors, state, *at_first)
-            arguments = self.plant, self.errors, state, *given, gains, jump
-            state, found, change = held.filter_block(*arguments)
+            arguments = self.plant, self.errors, state, wild, *given, gains, jump
+            state, wild, found, change = held.filter_block(*arguments)
             forward.append((gains.system, found, jump))
             changes.append(change)
         later = self._last_adjoint()
@@ -210,6 +214,14 @@ class Nominal:
         gains = np.repeat(np.arange(len(blocks)), lengths)
         change = np.median(np.array(changes)[gains]) + 0 * found.white.sum()
         return Pass(signals, present, found, smoothed, system, N, gains, blocks), change
+
+    def _tame(self) -> Wild:
+        """A filter that starts a trace has yet to converge, and so follows whatever it sees."""
+        return Wild(
+            np.zeros(self.sampled.shape[1]),
+            np.zeros(len(self.start.mean)),
+            np.array(self.first > 0),
+        )
 
     def _last_adjoint(self) -> Adjoint:
         q = len(self.start.mean)
@@ -245,7 +257,7 @@ def _joined(parts: Sequence[Any], blocks: Sequence[range]) -> Any:
 @program
 def _initial(mean: jax.Array, covariance: jax.Array, errors: ErrorModel) -> Prediction:
     mean = jnp.pad(mean, (0, len(errors.rate)))
-    return Prediction(mean, jnp.zeros_like(mean), augmented_start(covariance, errors))
+    return Prediction(mean, augmented_start(covariance, errors))
 
 
 @program

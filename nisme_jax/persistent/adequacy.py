@@ -30,7 +30,13 @@ def _needs_weak_signals(page: Page) -> bool:
             weak[source] += segment.rows / catalogue.rows
         faint += size < 1
     permanent = (any_size > SETTINGS.fills_share).sum()
-    return bool(permanent > 1 or weak.sum() > 1 / 2 or (weak > 0.1).sum() > 1 or faint >= 3 and not catalogue.signatures.N.shape[0] > 35)
+    return bool(
+        permanent > 1
+        or weak.sum() > 1 / 2
+        or (weak > 0.1).sum() > 1
+        or faint >= 3
+        and not catalogue.signatures.N.shape[0] > 35
+    )
 
 
 def _is_overdispersed(page: Page) -> bool:

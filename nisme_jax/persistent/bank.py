@@ -122,7 +122,9 @@ class Schedule:
         """From the last to the first."""
         kinds = np.array(self._kinds, float).T
         index = self._index[::-1] if mirrored else self._index
-        for number, rows in reversed(list(enumerate(self.tape.mirrored if mirrored else self.tape.blocks))):
+        for number, rows in reversed(
+            list(enumerate(self.tape.mirrored if mirrored else self.tape.blocks))
+        ):
             yield rows, Slot(*kinds.take(index[number * BLOCK : (number + 1) * BLOCK], 1))
 
     def run(self, block: Any, mirrored: bool = False) -> list[Any]:
@@ -156,14 +158,19 @@ def observe(later: Information, row: Rows, slots: Slot, scores: int) -> Informat
     G, M = (picked(table, states, column[:, None]) * loading[:, None] for table in (row.G, row.M))
     W = picked(row.W, column[:, None], column) * loading[:, None] * loading
     moved = later.sz + _sum(G.swapaxes(0, 1)[:, :, None], later.zz[:, None])
-    pairs = _sum(moved.swapaxes(0, 1)[:, :, None] + later.sz.swapaxes(0, 1)[:, :, None], G.swapaxes(0, 1)[:, None])
+    pairs = _sum(
+        moved.swapaxes(0, 1)[:, :, None] + later.sz.swapaxes(0, 1)[:, :, None],
+        G.swapaxes(0, 1)[:, None],
+    )
     half = _times(row.F, later.zz)
     return Information(
         zz=_times(row.F, half.swapaxes(0, 1)),
         sz=_times(row.F, moved.swapaxes(0, 1)).swapaxes(0, 1) + M,
         ss=later.ss + (pairs + pairs.swapaxes(0, 1)) / 2 + W,
         z=_times(row.F, later.z),
-        s=later.s + _sum(G.swapaxes(0, 1), later.z[:, None]) + picked(row.s[:, scores], column) * loading,
+        s=later.s
+        + _sum(G.swapaxes(0, 1), later.z[:, None])
+        + picked(row.s[:, scores], column) * loading,
     )
 
 
@@ -173,9 +180,15 @@ def enter(here: Information, slots: Slot) -> tuple[Information, Array, Integral]
 
     def integrated(left: tuple[Array, ...], given: tuple[Array, Array]) -> tuple[Any, Integral]:
         (sz, ss, s), (index, prior) = left, given
-        one = Integral(sz[index], ss[index], s[index], prior / (1 + prior * ss[index, index].clip(0)))
+        one = Integral(
+            sz[index], ss[index], s[index], prior / (1 + prior * ss[index, index].clip(0))
+        )
         share = one.variance * one.ss
-        return (sz - share[:, None] * one.sz, ss - share[:, None] * one.ss, s - share * one.eta), one
+        return (
+            sz - share[:, None] * one.sz,
+            ss - share[:, None] * one.ss,
+            s - share * one.eta,
+        ), one
 
     priors = jnp.concatenate([slots.variance_a, slots.variance_b])
     given = np.arange(2 * count), priors
@@ -185,7 +198,9 @@ def enter(here: Information, slots: Slot) -> tuple[Information, Array, Integral]
 
     def pulled(table: Array) -> Array:
         keep_a, trend, keep_b = (f[:, None] for f in (slots.keep_a, slots.trend, slots.keep_b))
-        return jnp.concatenate([keep_a * table[:count], trend * table[:count] + keep_b * table[count:]])
+        return jnp.concatenate(
+            [keep_a * table[:count], trend * table[:count] + keep_b * table[count:]]
+        )
 
     shifted = s - _sum(ss[:count], slots.mean[:, None])
     gain = _sum(found.variance * found.eta, found.eta) + _sum(slots.mean, (s + shifted)[:count])

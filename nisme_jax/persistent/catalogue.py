@@ -13,6 +13,7 @@ from nisme_jax.kalman.signatures import STEP, Signatures, signatures_of
 from nisme_jax.model.modes import requested_modes
 from nisme_jax.model.noise import variances_of
 from nisme_jax.model.options import Options
+from nisme_jax.model.plant import is_time_invariant
 from nisme_jax.model.problem import Problem, target_names
 from nisme_jax.model.sources import Source, source_of
 
@@ -34,7 +35,7 @@ class Catalogue:
         guard: the rows over which its scores are correlated.
         scanned: the numbers of the sources that show at all, less the twins of others.
         inflation: the factor on the variance of an innocent residual, by length of window.
-        errs: the model is known to be imperfect.
+        errs, is_linear: the model is known to be imperfect; to be linear.
         tests: of all sources in the first pass, if the problem has limits to hold them against.
     """
 
@@ -52,6 +53,7 @@ class Catalogue:
     scanned: Int[np.ndarray, "scanned"]
     inflation: Float[np.ndarray, "levels sources"]
     errs: bool
+    is_linear: bool
     signatures: Signatures
     tests: Scan | None
     _coherence: dict[int, np.ndarray] = field(default_factory=dict)
@@ -77,7 +79,7 @@ class Catalogue:
 
     def related(self, source: int) -> Bool[np.ndarray, "sources"]:
         """Those that must be judged together with it. If sources are few, all are."""
-        are_few = len(self.scanned) <= 2 * SETTINGS.suspects
+        are_few = len(self.scanned) <= SETTINGS.few_sources
         return are_few | (self.coherence(source).max(0) >= SETTINGS.related_share)
 
 
@@ -121,6 +123,7 @@ def catalogue_of(nominal: Nominal, options: Options, found: Pass) -> Catalogue:
         scanned=np.flatnonzero(shows & ~_redundant(problem, kinds, listed, signatures.twins)),
         inflation=inflation_table(problem, sources, len(rho), period),
         errs=bool(problem.mismatch.states or problem.mismatch.learnt),
+        is_linear=is_time_invariant(problem.model),
         signatures=signatures,
         tests=Scan(signatures, found, every) if problem.mismatch.limits.inflation else None,
     )

@@ -55,7 +55,11 @@ def fitted(
 
 
 def _best_edges(
-    catalogue: Catalogue, tape: Tape, leads: Sequence[Segment], lanes: Sequence[Sequence[Segment]], mirrored: bool
+    catalogue: Catalogue,
+    tape: Tape,
+    leads: Sequence[Segment],
+    lanes: Sequence[Sequence[Segment]],
+    mirrored: bool,
 ) -> list[list[Fit]]:
     """Each segment with its best start; or if `mirrored`, its best stop."""
     schedule = bank.Schedule(tape, depth=1)
@@ -65,7 +69,14 @@ def _best_edges(
     table = np.concatenate(jax.device_get(schedule.run(bank.profiles, mirrored)))
     table = table[::-1] if mirrored else table
     return [
-        _best(catalogue, tape.stretches[index].rows, leads[index], own, table[tape.place(index)], mirrored)
+        _best(
+            catalogue,
+            tape.stretches[index].rows,
+            leads[index],
+            own,
+            table[tape.place(index)],
+            mirrored,
+        )
         for index, own in enumerate(lanes)
     ]
 
@@ -120,7 +131,9 @@ def _profile(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For an edge on each row: the log-likelihood, and the variances of the level and the slope."""
     gain, eta_a, eta_b, aa, ab, bb = table[:, :, : len(segments)].swapaxes(0, 1)
-    has_level, has_slope, _, mean, _ = map(np.array, zip(*(SHAPES[s.shape] for s in segments), strict=True))
+    has_level, has_slope, _, mean, _ = map(
+        np.array, zip(*(SHAPES[s.shape] for s in segments), strict=True)
+    )
     sources = [segment.source for segment in segments]
     white = np.array([s.noise**2 * (SHAPES[s.shape].noise == "white") for s in segments])
     fixed = np.array([segment.size**2 for segment in segments])

@@ -79,7 +79,9 @@ def findings_of(page: Page) -> Findings:
     for event in _events(sorted(page.explanation.signals)):
         _add_event(found, page, event)
     for run in screened.repeats:
-        if not freezes.is_pause(page.nominal, run) and freezes.has_moved(page.nominal, page.found, run):
+        if not freezes.is_pause(page.nominal, run) and freezes.has_moved(
+            page.nominal, page.found, run
+        ):
             _add_run(found, page, run, Kind("frozen"), "repeats one value")
     for run in _off_the_scale(page):
         found.outliers[run.first : run.stop, run.output] = False

@@ -44,7 +44,9 @@ def suited(problem: Problem, recording: Recording) -> Problem:
 def allow_for_learning(found: Findings, page: Page, learnt: Learnt) -> None:
     """A learnt model cannot rule out a real change of a kind that it never saw."""
     rows, names = page.catalogue.rows, page.nominal.problem.model.outputs
-    before, after = (misfit.alarmed(misfit.of_pass(p), learnt) for p in (page.unexplained, page.found))
+    before, after = (
+        misfit.alarmed(misfit.of_pass(p), learnt) for p in (page.unexplained, page.found)
+    )
     named = np.zeros(rows, int)
     for attack in found.attacks:
         named[attack.first : attack.stop] += 1
@@ -72,7 +74,9 @@ def allow_for_learning(found: Findings, page: Page, learnt: Learnt) -> None:
             continue
         if not learnt.column(name).checked:
             attack = attack.doubted()
-            found.notes.append(f"No other column vouches for {name}, so its event may be a real change.")
+            found.notes.append(
+                f"No other column vouches for {name}, so its event may be a real change."
+            )
         attacks.append(attack)
     found.attacks = attacks
 

@@ -55,7 +55,10 @@ class Page:
         """Where the next page should start: outside segments, and far from their edges."""
         rows, overlap = self.catalogue.rows, int(_OVERLAP * self.catalogue.rows)
         choices = np.arange(rows - overlap, rows - 2 * overlap, -1)
-        distance, inside = np.full(len(choices), SETTINGS.context_rows), np.zeros(len(choices), bool)
+        distance, inside = (
+            np.full(len(choices), SETTINGS.context_rows),
+            np.zeros(len(choices), bool),
+        )
         for segment in (*self.explanation.signals, *self.explanation.screened.repeats):
             inside |= (segment.first <= choices) & (choices < segment.stop)
             for edge in (segment.first, segment.stop):
@@ -67,7 +70,7 @@ class Page:
         found, bands = self.found, self.bands
         mean = found.steps.mean[row] + bands.state[row] - found.state[row]
         added = bands.variance[row] - found.smoothed.variance[row]
-        return Prediction(mean, 0 * mean, plus_variances(found.system.P[found.gains[row]], added))
+        return Prediction(mean, plus_variances(found.system.P[found.gains[row]], added))
 
 
 def explained(nominal: Nominal, options: Options, progress: Progress) -> Page:

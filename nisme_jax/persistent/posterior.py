@@ -116,7 +116,9 @@ def _draws(
         parts.append(part)
     table = np.concatenate(jax.device_get(parts))
     return {
-        segment: table[tape.place(index)][segment.first - stretch.rows.start :][: segment.rows, slot]
+        segment: table[tape.place(index)][segment.first - stretch.rows.start :][
+            : segment.rows, slot
+        ]
         for index, stretch in enumerate(stretches)
         for segment, slot in zip(members[index], slots[index], strict=True)
     }

@@ -94,6 +94,28 @@ class Segment(NamedTuple):
 Hypothesis = tuple[Segment, ...]
 
 
+class Verdict(NamedTuple):
+    """On one segment.
+
+    Attributes:
+        probability: that its source was attacked on about its rows.
+        any_attack: that something is wrong there.
+        nats: its evidence, if the model were right.
+        alternatives: the other sources that fit about as well, listed or not.
+        rival: the likeliest of those stories, or none.
+        other_side: one of them that has the same source on other rows.
+        runners_up: the best segments with noise on other sources, which the next round refines.
+    """
+
+    probability: float
+    any_attack: float
+    nats: float
+    alternatives: tuple[int, ...] = ()
+    rival: Hypothesis = ()
+    other_side: Segment | None = None
+    runners_up: Hypothesis = ()
+
+
 def shapes_for(catalogue: Catalogue, like: Segment, amplitude: float) -> list[Segment]:
     """The first shapes to try on the source and rows of `like`, for a signal of `amplitude` σ.
 
@@ -154,7 +176,9 @@ def inflation_of(catalogue: Catalogue, segments: Sequence[Segment]) -> np.ndarra
     if catalogue.tests is None:
         return catalogue.inflation[0, source]
     of_noise = catalogue.inflation[level_of(np.minimum(stop - first, SETTINGS.guard_rows)), source]
-    others = catalogue.tests.inflation(catalogue.tests.best_of(source, first, stop), catalogue.inflation)
+    others = catalogue.tests.inflation(
+        catalogue.tests.best_of(source, first, stop), catalogue.inflation
+    )
     return np.where([segment.shape == "noise" for segment in segments], of_noise, others)
 
 

@@ -14,7 +14,15 @@ from nisme_jax.model.problem import target_names, wrap
 from nisme_jax.model.trace import runs_of
 from nisme_jax.persistent.findings import Attack, Findings
 from nisme_jax.persistent.page import Page
-from nisme_jax.results.verdict import Anomaly, Estimates, Event, Health, ModeScore, Outliers, Summary
+from nisme_jax.results.verdict import (
+    Anomaly,
+    Estimates,
+    Event,
+    Health,
+    ModeScore,
+    Outliers,
+    Summary,
+)
 
 
 def estimates_of(page: Page, findings: Findings, fit: Pass) -> Estimates:
@@ -29,7 +37,10 @@ def estimates_of(page: Page, findings: Findings, fit: Pass) -> Estimates:
         active[own, attack.target] = True
         probability[own] = np.minimum(probability[own], attack.probability)
         if attack.target < channels:
-            signal[own, attack.target], variance[own, attack.target] = attack.signal, attack.variance
+            signal[own, attack.target], variance[own, attack.target] = (
+                attack.signal,
+                attack.variance,
+            )
     states, dof = slice(len(model.states)), fit.present.sum(1)
     return Estimates(
         time=page.nominal.rows.time,
@@ -72,7 +83,9 @@ class Ledger:
             if first <= (last := min(stop, len(time)) - 1):
                 times, rows = time[[first, last]].tolist(), (start + first, start + last)
                 self.anomalies.append(Anomaly(times[0], times[1], *rows, suspects, note))
-        for name, column in zip(problem.model.outputs, findings.outliers[: len(time)].T, strict=True):
+        for name, column in zip(
+            problem.model.outputs, findings.outliers[: len(time)].T, strict=True
+        ):
             for first, stop in (start + runs_of(column)).tolist():
                 self.outliers.setdefault(name, []).append([first, stop - 1])
 
@@ -120,7 +133,9 @@ class Ledger:
     @classmethod
     def from_array(cls, array: np.ndarray) -> "Ledger":
         def revived(kind: type, fields: dict[str, Any]) -> Any:
-            return kind(**{key: tuple(v) if isinstance(v, list) else v for key, v in fields.items()})
+            return kind(
+                **{key: tuple(v) if isinstance(v, list) else v for key, v in fields.items()}
+            )
 
         fields = json.loads(array.tobytes())
         for key, kind in (("events", Event), ("small", Event), ("anomalies", Anomaly)):

@@ -20,7 +20,7 @@ from nisme_jax.model.trace import runs_of
 from nisme_jax.persistent import bank, prior
 from nisme_jax.persistent.catalogue import Catalogue
 from nisme_jax.persistent.edges import Fit, Guess, fitted
-from nisme_jax.persistent.prior import Hypothesis, Segment
+from nisme_jax.persistent.prior import Hypothesis, Segment, Verdict
 from nisme_jax.persistent.subsets import subsets_of
 from nisme_jax.persistent.suspects import Trial
 from nisme_jax.persistent.tape import Signals, Tape
@@ -29,26 +29,6 @@ _FACTORS = 10 ** (np.array([-2, -1, 1, 2]) / 2)
 """On a noise that fits: half a decade and a whole one, each way."""
 _SHIFTS = (-9, -3, -1, 1, 3, 9)
 """In rows: a corner is moved by a ternary search, a step in each round."""
-
-
-class Verdict(NamedTuple):
-    """On one segment.
-
-    Attributes:
-        probability: that its source was attacked on about its rows.
-        any_attack: that something is wrong there.
-        alternatives: the other sources that fit about as well, listed or not.
-        rival: the likeliest of those stories, or none.
-        other_side: one of them that has the same source on other rows.
-        runners_up: the best segments with noise on other sources, which the next round refines.
-    """
-
-    probability: float
-    any_attack: float
-    alternatives: tuple[int, ...] = ()
-    rival: Hypothesis = ()
-    other_side: Segment | None = None
-    runners_up: Hypothesis = ()
 
 
 class Outcome(NamedTuple):
@@ -64,13 +44,22 @@ def judged(
 ) -> list[Outcome]:
     """All `trials` on one tape: two passes of the bank for the edges, and one for the scores."""
     tape = Tape(catalogue, found, signals, [trial.stretch for trial in trials])
-    fits = fitted(catalogue, tape, [Segment(*trial.lead[:3]) for trial in trials], [_guesses(catalogue, trial) for trial in trials])
+    fits = fitted(
+        catalogue,
+        tape,
+        [Segment(*trial.lead[:3]) for trial in trials],
+        [_guesses(catalogue, trial) for trial in trials],
+    )
     beside = [_beside(signals, trial) for trial in trials]
     rivals = []
-    for others, *given in zip(beside, trials, fits, subsets_of(catalogue, tape, trials), strict=True):
+    for others, *given in zip(
+        beside, trials, fits, subsets_of(catalogue, tape, trials), strict=True
+    ):
         room = bank.SLOTS - prior.depth_of(others)
         wanted = dict.fromkeys(_rivals(catalogue, signals, *given))
-        rivals.append([one for one in wanted if len(one) <= room or prior.depth_of(one) <= room][: bank.LANES])
+        rivals.append(
+            [one for one in wanted if len(one) <= room or prior.depth_of(one) <= room][: bank.LANES]
+        )
     depth = max(
         max(2, *map(prior.depth_of, own)) + prior.depth_of(others)
         for own, others in zip(rivals, beside, strict=True)
@@ -99,12 +88,16 @@ def _guesses(catalogue: Catalogue, trial: Trial) -> list[Guess]:
     lead, rows = trial.lead, trial.stretch.rows
     span = Segment(*lead[:3])
     guesses = [Guess(known._replace(knee=0, slack=0.0)) for known in trial.known]
-    if not catalogue.is_switch(lead.source):
-        before, after = span._replace(first=rows.start, stop=lead.first), span._replace(first=lead.stop, stop=rows.stop)
+    absorbed = (
+        s for s in trial.suspects if catalogue.edges_only[s] and catalogue.kind(s) == "sensor"
+    )
+    for source in islice(absorbed, 1):
+        jump = lead.first + (catalogue.kind(lead.source) != "sensor")  # a push shows a row later
+        before, after = Segment(source, rows.start, jump), Segment(source, lead.stop, rows.stop)
         guesses += [Guess(before._replace(shape=shape), ends=True) for shape in ("offset", "drift")]
         guesses.append(Guess(after))
-    for inner in trial.stretch.own[:1] * (len(trial.stretch.own) > 1):
-        guesses.append(Guess(span._replace(first=inner.stop, stop=rows.stop, shape="ramp")))
+        for inner in trial.stretch.own[:1] * (len(trial.stretch.own) > 1):
+            guesses.append(Guess(after._replace(first=inner.stop, shape="ramp")))
     for source in trial.suspects:
         for segment in prior.shapes_for(catalogue, span._replace(source=source), lead.amplitude):
             if segment.shape == "ramp" and source not in trial.suspects[:-2]:
@@ -144,7 +137,7 @@ def _rivals(
 def _shifted(trial: Trial) -> Iterator[Hypothesis]:
     """The own segments, with a row moved that the edges' passes cannot: a knee, or a shared edge."""
     own, rows = trial.stretch.own, trial.stretch.rows
-    if len({segment.source for segment in own}) > 1:
+    if len(own) > 1 and all(segment.matches(own[0]) for segment in own):
         corners = [("first", trial.lead.first), ("stop", trial.lead.stop)]
     else:
         corners = [(key, getattr(s, key)) for s in own[:1] if s.knee for key in ("first", "knee")]
@@ -157,7 +150,9 @@ def _shifted(trial: Trial) -> Iterator[Hypothesis]:
 def _held_drifts(catalogue: Catalogue, trial: Trial, fits: Sequence[Segment]) -> Iterator[Segment]:
     """Drifts that are then held. Where the filter absorbs offsets, only the rise shows, as a step."""
     rows = trial.stretch.rows
-    absorbed = [s for s in trial.suspects if catalogue.edges_only[s] and catalogue.kind(s) == "sensor"]
+    absorbed = [
+        s for s in trial.suspects if catalogue.edges_only[s] and catalogue.kind(s) == "sensor"
+    ]
     steps = [fit for fit in fits if fit.shape == "offset" and 1 < fit.rows and fit.stop < rows.stop]
     for source, step in product(absorbed[:2], steps[:2]):
         rise = max(trial.lead.amplitude / step.rows, step.size * (step.source != source))
@@ -216,15 +211,32 @@ def _outcome(
     scores[0] = innocent.max()
 
     import os
+
     if os.environ.get("NISME_DEBUG") == "2":
         for i in np.argsort(-scores)[:14]:
-            print(f"        {scores[i]:.1f} ev={evidence[i]:.1f}", [(catalogue.name(s.source), s.first, s.stop, s.shape, f"{s.size:.2g} {s.slope:.2g} {s.noise:.2g}", s.knee) for s in rivals[i]][:4])
+            print(
+                f"        {scores[i]:.1f} ev={evidence[i]:.1f}",
+                [
+                    (
+                        catalogue.name(s.source),
+                        s.first,
+                        s.stop,
+                        s.shape,
+                        f"{s.size:.2g} {s.slope:.2g} {s.noise:.2g}",
+                        s.knee,
+                    )
+                    for s in rivals[i]
+                ][:4],
+            )
     kept = rivals.index(stretch.own)
     best = int(scores.argmax())
     stays = [segment[:3] for segment in rivals[best]] == [segment[:3] for segment in stretch.own]
-    if scores[best] - scores[kept] < (SETTINGS.alternative_nats if stays else SETTINGS.worthwhile_nats):
+    if scores[best] - scores[kept] < (
+        SETTINGS.alternative_nats if stays else SETTINGS.worthwhile_nats
+    ):
         best = kept
-    verdicts = {s: _verdict(catalogue, s, rivals[best], rivals, scores) for s in rivals[best]}
+    nats = evidence[best] * stretch.variance / max(len(rivals[best]), 1)
+    verdicts = {s: _verdict(catalogue, s, rivals[best], rivals, scores, nats) for s in rivals[best]}
     return Outcome(trial, verdicts, float(scores[best] - scores[kept]))
 
 
@@ -234,6 +246,7 @@ def _verdict(
     chosen: Hypothesis,
     rivals: Sequence[Hypothesis],
     scores: np.ndarray,
+    nats: float,
 ) -> Verdict:
     """Rivals that blame the same sources on the segment's rows are one story, as good as its best.
 
@@ -256,6 +269,7 @@ def _verdict(
     return Verdict(
         probability=float(max(1 - sum(np.exp(score - total) for _, score in others), 0)),
         any_attack=float(1 - np.exp(scores[0] - total)),
+        nats=float(nats),
         alternatives=tuple(s for s in blamed if s not in {one.source for one in chosen}),
         rival=close[0] if close and len(chosen) == 1 else (),
         other_side=next((r[0] for r in close if {s.source for s in r} == {segment.source}), None),

@@ -8,11 +8,12 @@ import numpy as np
 
 from nisme_jax.detect.screening import Screened, next_pass
 from nisme_jax.detect.settings import SETTINGS
+from nisme_jax.errors import InputError
 from nisme_jax.kalman.nominal import Nominal
 from nisme_jax.persistent.catalogue import Catalogue
 from nisme_jax.persistent.posterior import signals_of
-from nisme_jax.persistent.prior import Hypothesis, Segment, inflation_of
-from nisme_jax.persistent.rivals import Outcome, Verdict, judged
+from nisme_jax.persistent.prior import Hypothesis, Segment, Verdict, inflation_of
+from nisme_jax.persistent.rivals import Outcome, judged
 from nisme_jax.persistent.suspects import Trial, trials_of
 from nisme_jax.persistent.tape import Signals
 from nisme_jax.persistent.viterbi import detections_of
@@ -51,29 +52,54 @@ def step(nominal: Nominal, catalogue: Catalogue, last: Explanation) -> Explanati
     """Scan, judge every trial, make the changes that do not clash, and filter again."""
     found = last.screened.found
     detections = detections_of(catalogue, found, last.rejected)
-    runners_up = {segment: verdict.runners_up for segment, verdict in last.verdicts.items()}
-    trials = list(trials_of(catalogue, last.signals, runners_up, detections, last.kept))
+    trials = list(trials_of(catalogue, last.signals, last.verdicts, detections, last.kept))
     outcomes = [o for some in _tapes(trials) for o in judged(catalogue, found, last.signals, some)]
     verdicts, changed = _adopted(catalogue, last.verdicts, outcomes)
 
     signals = signals_of(catalogue, found, last.signals, tuple(sorted(verdicts)))
     changed += [s for s in signals if s in last.signals and _moved(signals[s], last.signals[s])]
     if os.environ.get("NISME_DEBUG"):
-        print(" round", len(signals), "segments", len(changed), "changed; tape", sum(len(t.stretch.rows) for t in trials))
-    idle = [trial for trial, _, gain in outcomes if not gain]
-    kept = last.kept | {trial.stretch.own for trial in idle if trial.stretch.own}
+        print(
+            " round",
+            len(signals),
+            "segments",
+            len(changed),
+            "changed; tape",
+            sum(len(t.stretch.rows) for t in trials),
+        )
+    kept = last.kept | {trial.stretch.own for trial, _, gain in outcomes if not gain}
     rejected = [
         Segment(*trial.lead[:3])
         for trial, chosen, _ in outcomes
-        if not trial.stretch.own and (not chosen or changed and set(chosen) <= set(verdicts) and inflation_of(catalogue, list(chosen)).max() > trial.stretch.variance)
+        if not trial.stretch.own
+        and (
+            not chosen
+            or changed
+            and set(chosen) <= set(verdicts)
+            and inflation_of(catalogue, list(chosen)).max() > trial.stretch.variance
+        )
     ]
-    rejected += [t.stretch.own[0] for t, chosen, _ in outcomes if len(t.stretch.own) == 1 and not chosen and t.stretch.own[0] not in verdicts and catalogue.errs]
+    rejected += [
+        t.stretch.own[0]
+        for t, chosen, _ in outcomes
+        if len(t.stretch.own) == 1
+        and not chosen
+        and t.stretch.own[0] not in verdicts
+        and catalogue.errs
+    ]
     # A sure offset, whose edges the scan and the bank both found, needs no second trial.
     confirmed = {
         (segment,)
         for trial, chosen, _ in outcomes
         for segment, verdict in chosen.items()
-        if segment[:3] == trial.lead[:3] and segment.shape in ("offset", "open") and not verdict.rival and len(chosen) == 1 and not trial.stretch.beside and inflation_of(catalogue, [segment])[0] <= trial.stretch.variance and 0 < segment.first and segment.stop < catalogue.rows
+        if segment[:3] == trial.lead[:3]
+        and segment.shape in ("offset", "open")
+        and not verdict.rival
+        and len(chosen) == 1
+        and not trial.stretch.beside
+        and inflation_of(catalogue, [segment])[0] <= trial.stretch.variance
+        and 0 < segment.first
+        and segment.stop < catalogue.rows
     }
     after = Explanation(
         screened=last.screened,
@@ -86,7 +112,10 @@ def step(nominal: Nominal, catalogue: Catalogue, last: Explanation) -> Explanati
     )
     if not changed:
         return after
-    screened = next_pass(nominal, last.screened, table_of(catalogue, signals))
+    try:
+        screened = next_pass(nominal, last.screened, table_of(catalogue, signals))
+    except InputError:  # these signals drive the model out of the finite numbers
+        return last._replace(unsettled=after.unsettled, is_done=True)
     return after._replace(screened=screened, signals=signals)
 
 
@@ -108,8 +137,30 @@ def _adopted(
         others = [*moves, *(s for s in changed if s.source in sources)] if stays else changed
         is_free = all(segment in verdicts for segment in own)
         if os.environ.get("NISME_DEBUG"):
-            show = lambda ss: [(catalogue.name(s.source), s.first, s.stop, s.shape, float(round(s.noise, 3)), s.knee) for s in ss][:6]
-            print("  ", catalogue.sources[trial.lead.source].key, trial.lead[1:3], f"n={trial.lead.nats:.0f} f={trial.stretch.variance:.1f} A={trial.lead.amplitude:.2g}", trial.stretch.rows, [catalogue.name(s) for s in trial.suspects[1:]], show(own), "->", show(chosen) if gain else "keep", f"{gain:.1f}", "CLASH" if gain and _clash(catalogue, (*own, *chosen), others) else "")
+            show = lambda ss: [
+                (
+                    catalogue.name(s.source),
+                    s.first,
+                    s.stop,
+                    s.shape,
+                    float(round(s.noise, 3)),
+                    s.knee,
+                )
+                for s in ss
+            ][:6]
+            print(
+                "  ",
+                catalogue.sources[trial.lead.source].key,
+                trial.lead[1:3],
+                f"n={trial.lead.nats:.0f} f={trial.stretch.variance:.1f} A={trial.lead.amplitude:.2g}",
+                trial.stretch.rows,
+                [catalogue.name(s) for s in trial.suspects[1:]],
+                show(own),
+                "->",
+                show(chosen) if gain else "keep",
+                f"{gain:.1f}",
+                "CLASH" if gain and _clash(catalogue, (*own, *chosen), others) else "",
+            )
         if is_free and not gain and len(own) == 1:
             verdicts |= chosen
         elif is_free and gain and not _clash(catalogue, (*own, *chosen), others):
@@ -125,7 +176,9 @@ def table_of(catalogue: Catalogue, signals: Signals) -> np.ndarray:
     """By row and source, in the user's units."""
     table = np.zeros((catalogue.rows, len(catalogue.sources)))
     for segment, signal in signals.items():
-        table[segment.first : segment.stop, segment.source] += signal * catalogue.unit[segment.source]
+        table[segment.first : segment.stop, segment.source] += (
+            signal * catalogue.unit[segment.source]
+        )
     return table
 
 

@@ -38,7 +38,9 @@ def subsets_of(
         bias, part = _steps(bias, block, own)
         parts.append(part)
     sums = np.add.reduceat(np.concatenate(jax.device_get(parts)), tape.starts[:-1])
-    return [list(_best(catalogue, t.stretch.sources, own)) for t, own in zip(trials, sums, strict=True)]
+    return [
+        list(_best(catalogue, t.stretch.sources, own)) for t, own in zip(trials, sums, strict=True)
+    ]
 
 
 def _best(
@@ -56,7 +58,9 @@ def _best(
         gains = (sizes * s).sum(1) / 2 - catalogue.nats[np.array(sources)[sets]].sum(1)
         for best in np.argsort(-gains)[: (SLOTS + 1 - count) * (count > 1)]:
             if gains[best] > smaller * (1 + SETTINGS.signature_error * (count > 2)) or count == 2:
-                yield {sources[i]: abs(size) for i, size in zip(sets[best], sizes[best], strict=True)}
+                yield {
+                    sources[i]: abs(size) for i, size in zip(sets[best], sizes[best], strict=True)
+                }
         smaller = gains.max()
 
 
@@ -68,6 +72,8 @@ def _steps(bias: Float[Array, "r columns"], rows: Rows, on: Array) -> tuple[Arra
     def step(bias: Array, given: tuple[Rows, Array]) -> tuple[Array, Array]:
         row, on = given
         cross = mm(row.M.T, bias)
-        return mm(row.F, bias) + on * row.G, on * jnp.hstack([row.W + cross + cross.T, row.s[:, :1]])
+        return mm(row.F, bias) + on * row.G, on * jnp.hstack(
+            [row.W + cross + cross.T, row.s[:, :1]]
+        )
 
     return jax.lax.scan(step, bias, (rows, on))

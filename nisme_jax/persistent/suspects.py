@@ -1,8 +1,7 @@
 """The trials of one round: for each segment and each detection, its rows and its few suspects."""
 
 from collections.abc import Container, Iterator, Mapping, Sequence
-from functools import partial
-from itertools import groupby
+from itertools import chain, groupby, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from nisme_jax.detect.settings import SETTINGS
 from nisme_jax.persistent.bank import SLOTS
 from nisme_jax.persistent.catalogue import Catalogue
-from nisme_jax.persistent.prior import Hypothesis, Segment, depth_of, inflation_of
+from nisme_jax.persistent.prior import Hypothesis, Segment, Verdict, depth_of, inflation_of
 from nisme_jax.persistent.tape import COLUMNS, Signals, Stretch
 from nisme_jax.persistent.viterbi import Detection
 
@@ -33,28 +32,32 @@ class Trial(NamedTuple):
 def trials_of(
     catalogue: Catalogue,
     signals: Signals,
-    runners_up: Mapping[Segment, Hypothesis],
+    verdicts: Mapping[Segment, Verdict],
     detections: Sequence[Detection],
     settled: Container,
 ) -> Iterator[Trial]:
     """For each segment and each cluster of them that is not `settled`, and for each detection."""
     segments = tuple(sorted(signals))
     alone = ((segment,) for segment in segments)
-    for own in (*alone, *_clusters(catalogue, segments), *_companies(catalogue, segments)):
-        is_stirred = any(s.overlaps(d.first, d.stop, 1) and catalogue.related(d.source)[s.source] for s in own[:1] for d in detections)
+    several = (groups(catalogue, segments) for groups in (_clusters, _companies, _edge_pairs))
+    for own in dict.fromkeys(chain(alone, *several)):
+        is_stirred = any(
+            s.overlaps(d.first, d.stop, 1) and catalogue.related(d.source)[s.source]
+            for s in own[:1]
+            for d in detections
+        )
         if (is_stirred or own not in settled) and depth_of(own) <= SLOTS:
             main = max(own, key=lambda segment: segment.rows)
             lead = _lead(catalogue, signals, own, detections)
-            yield _trial(catalogue, lead, own, segments, known=(main, *runners_up[main]))
+            yield _trial(catalogue, lead, own, verdicts, known=(main, *verdicts[main].runners_up))
     for lead in detections:
         related = catalogue.related(lead.source)
         bounds = [other for other in detections if other is not lead and related[other.source]]
-        yield _trial(catalogue, lead, (), segments, bounds)
+        yield _trial(catalogue, lead, (), verdicts, bounds)
 
 
 def _clusters(catalogue: Catalogue, segments: Hypothesis) -> Iterator[Hypothesis]:
-    """Several segments on one source that are so near that they may be one, or its two edges."""
-    is_loose = partial(_is_loose, catalogue)
+    """Several segments on one source that are so near that they may be one."""
     for source, own in groupby(segments, key=lambda segment: segment.source):
         clusters: list[list[Segment]] = []
         for segment in own:
@@ -62,8 +65,6 @@ def _clusters(catalogue: Catalogue, segments: Hypothesis) -> Iterator[Hypothesis
             reach = last and max(2 * catalogue.guard[source], min(last.rows, segment.rows) // 2)
             if last is None or segment.first > last.stop + reach:
                 clusters.append([])
-                if last and catalogue.edges_only[source] and any(map(is_loose, (last, segment))):
-                    yield last, segment
             clusters[-1].append(segment)
         yield from (tuple(cluster) for cluster in clusters if len(cluster) > 1)
 
@@ -72,7 +73,16 @@ def _is_loose(catalogue: Catalogue, segment: Segment) -> bool:
     """Whether it may be one edge of an absorbed signal, whose other edge may be anywhere."""
     has_one_edge = segment.shape == "drift" or segment.first == 0 or segment.stop == catalogue.rows
     is_absorbed = catalogue.edges_only[segment.source] and has_one_edge
-    return bool(is_absorbed or catalogue.kind(segment.source) == "state")
+    is_pulse = segment.rows <= SETTINGS.guard_rows and not catalogue.is_listed(segment.source)
+    return bool(is_absorbed or is_pulse or catalogue.kind(segment.source) == "state")
+
+
+def _edge_pairs(catalogue: Catalogue, segments: Hypothesis) -> Iterator[Hypothesis]:
+    """Each loose segment with the next one like it, since they may be one signal's two edges."""
+    loose = sorted((s for s in segments if _is_loose(catalogue, s)), key=lambda s: s.first)
+    for index, one in enumerate(loose):
+        alike = catalogue.coherence(one.source).max(0) > 1 - SETTINGS.comparable_share
+        yield from islice(((one, s) for s in loose[index + 1 :] if alike[s.source]), 1)
 
 
 def _companies(catalogue: Catalogue, segments: Hypothesis) -> Iterator[Hypothesis]:
@@ -94,7 +104,7 @@ def _lead(
     catalogue: Catalogue, signals: Signals, own: Hypothesis, detections: Sequence[Detection]
 ) -> Detection:
     source, first, stop = own[0].source, own[0].first, max(segment.stop for segment in own)
-    if any(segment.source != source for segment in own):
+    if all(segment.matches(own[0]) for segment in own):
         first, stop = max(segment.first for segment in own), min(segment.stop for segment in own)
     in_sigmas = catalogue.unit[source] / catalogue.signatures.sigma[source]
     amplitude = max(np.sqrt(np.mean(signals[segment] ** 2)) for segment in own) * in_sigmas
@@ -108,13 +118,13 @@ def _trial(
     catalogue: Catalogue,
     lead: Detection,
     own: Hypothesis,
-    segments: Hypothesis,
+    verdicts: Mapping[Segment, Verdict],
     bounds: Sequence[Detection] = (),
     known: Hypothesis = (),
 ) -> Trial:
     """Its rows reach no further than the next segment on its source, or halfway to `bounds`."""
     source, first, stop = lead[:3]
-    others = [segment for segment in segments if segment not in own]
+    others = [segment for segment in verdicts if segment not in own]
     reach = max(stop - first, SETTINGS.context_rows) + catalogue.guard[source]
     if any(_is_loose(catalogue, segment) for segment in own):
         reach = catalogue.rows
@@ -128,26 +138,40 @@ def _trial(
     sources = _suspects(catalogue, lead, [segment.source for segment in (*own, *known)])
     suspects = tuple(sources[: SETTINGS.suspects])
     related = catalogue.related(source)
-    near = [s for s in others if related[s.source] and s.overlaps(first, stop, catalogue.guard[source])]
+    near = [
+        s for s in others if related[s.source] and s.overlaps(first, stop, catalogue.guard[source])
+    ]
     near = [segment for segment in near if segment.overlaps(low, high)]
     beside: list[Segment] = []
     likeness = catalogue.coherence(source).max(0)
     for other in sorted({segment.source for segment in near}, key=lambda other: -likeness[other]):
         more = [segment for segment in near if segment.source == other]
-        if depth_of(beside + more) <= min(_BESIDE, SLOTS - depth_of(own)) and len({*sources, other}) <= COLUMNS:
+        if (
+            depth_of(beside + more) <= min(_BESIDE, SLOTS - depth_of(own))
+            and len({*sources, other}) <= COLUMNS
+        ):
             beside += more
             sources += [other] * (other not in sources)
-    stretch = Stretch(range(int(low), int(high)), tuple(sources), own, tuple(beside), lead.inflation)
+    # A signature that errs leaves a share of a large signal, which must not pay for a segment.
+    large = [verdicts[segment].nats for segment in near if catalogue.errs]
+    large += [lead.nats * lead.inflation] * (not own and not catalogue.is_linear)
+    residue = SETTINGS.signature_error * max(large, default=0) / (2 * SETTINGS.change_nats)
+    variance = max(lead.inflation, residue)
+    stretch = Stretch(range(int(low), int(high)), tuple(sources), own, tuple(beside), variance)
     known = tuple(s._replace(first=first, stop=stop) for s in known if s.source in suspects)
     return Trial(lead, suspects, stretch, known)
 
 
 def _suspects(catalogue: Catalogue, lead: Detection, known: Sequence[int]) -> list[int]:
     """In turn, the sources that could best copy the lead, and those whose own tests stand out."""
-    copies = catalogue.coherence(lead.source)[0] * np.exp(-catalogue.unlisted_nats / SETTINGS.change_nats)
+    copies = catalogue.coherence(lead.source)[0] * np.exp(
+        -catalogue.unlisted_nats / SETTINGS.change_nats
+    )
     alike = catalogue.scanned[np.argsort(-copies[catalogue.scanned], kind="stable")].tolist()
     seen = [other for other in lead.others if catalogue.related(lead.source)[other]]
     ranked = sorted([*enumerate(alike), *((2 * k + 1, s) for k, s in enumerate(seen))])
     found = list(dict.fromkeys([lead.source, *known, *(source for _, source in ranked)]))
-    more = [source for source in found[SETTINGS.suspects :] if catalogue.related(lead.source)[source]]
+    more = [
+        source for source in found[SETTINGS.suspects :] if catalogue.related(lead.source)[source]
+    ]
     return [*found[: SETTINGS.suspects], *more][: COLUMNS - _BESIDE]

@@ -18,8 +18,6 @@ from nisme_jax.persistent.catalogue import Catalogue
 from nisme_jax.persistent.prior import Segment
 
 
-import os
-RAW=float(os.environ.get('RAW',0.5))
 class Detection(NamedTuple):
     """A chain of windows on one source.
 
@@ -45,37 +43,44 @@ def detections_of(
     """The strongest first, without those that match a `rejected` one."""
     scanned = catalogue.scanned
     cost = catalogue.nats[scanned] + SETTINGS.change_nats + SETTINGS.open_end_nats
-    scan = Scan(catalogue.signatures, found, scanned)
-    windows = scan.detections(catalogue.inflation[:, scanned], cost)
+    windows = Scan(catalogue.signatures, found, scanned).detections(
+        catalogue.inflation[:, scanned], cost
+    )
     windows = windows.where(np.lexsort((windows.stop, windows.column)))
     columns, firsts = np.unique(windows.column, return_index=True)
     chains = []
-    for column, own in zip(columns, np.split(np.arange(len(windows.stop)), firsts[1:]), strict=False):
+    for column, own in zip(
+        columns, np.split(np.arange(len(windows.stop)), firsts[1:]), strict=False
+    ):
         source = int(scanned[column])
-        path = best_path(windows.where(own), catalogue.guard[source])
-        path = path._replace(nats=path.nats + cost[column])
-        chains += _chains(catalogue, source, path)
+        # The limits say which windows count. Among those, no time scale is to be preferred.
+        tests = windows.where(own)._replace(nats=windows.nats[own] + cost[column])
+        gains = tests.nats * tests.inflation / tests.inflation.min() - cost[column]
+        path = best_path(tests.first, tests.stop, gains, catalogue.guard[source])
+        chains += _chains(catalogue, source, tests.where(path))
     for span in rejected:
         related = catalogue.related(span.source)
         chains = [c for c in chains if not (related[c.source] and span.matches(Segment(*c[:3])))]
-    return list(_strongest(catalogue, sorted(chains, key=lambda chain: -chain.nats * chain.inflation**RAW)))
+    return list(
+        _strongest(catalogue, sorted(chains, key=lambda chain: -chain.nats * chain.inflation))
+    )
 
 
-def best_path(windows: Windows, guard: int) -> Windows:
-    """Of one source's `windows`, in the order of their stops, the best set that lie `guard` apart.
+def best_path(first: np.ndarray, stop: np.ndarray, gains: np.ndarray, guard: int) -> np.ndarray:
+    """Of some windows, in the order of their stops, the best set that lie `guard` apart.
 
     best[i] = max(best[i − 1], gain[i] + best[the last window that ends `guard` before i starts])
     """
-    earlier = np.searchsorted(windows.stop, windows.first - guard, "right").tolist()
+    earlier = np.searchsorted(stop, first - guard, "right").tolist()
     best = [0.0]
-    for before, gain in zip(earlier, windows.nats.tolist(), strict=True):
+    for before, gain in zip(earlier, gains.tolist(), strict=True):
         best.append(max(best[-1], best[before] + gain))
     path, count = [], len(earlier)
     while count:
         is_taken = best[count] > best[count - 1]
         path += [count - 1] * is_taken
         count = earlier[count - 1] if is_taken else count - 1
-    return windows.where(np.array(path[::-1], int))
+    return np.array(path[::-1], int)
 
 
 def _chains(catalogue: Catalogue, source: int, path: Windows) -> Iterator[Detection]:
@@ -100,7 +105,9 @@ def _strongest(catalogue: Catalogue, chains: list[Detection]) -> Iterator[Detect
     """Non-maximum suppression. A signal rings for a guard for each factor of e in its test."""
     if not chains:
         return
-    source, first, stop, _, nats, inflation, *_ = map(np.array, zip(*(c[:7] for c in chains), strict=True))
+    source, first, stop, _, nats, inflation, *_ = map(
+        np.array, zip(*(c[:7] for c in chains), strict=True)
+    )
     test = nats * inflation
     waiting = np.ones(len(chains), bool)
     while waiting.any():
@@ -109,6 +116,8 @@ def _strongest(catalogue: Catalogue, chains: list[Detection]) -> Iterator[Detect
         reach = catalogue.guard[source] * np.log(test[index] / test).clip(1)
         near = waiting & (first < leader.stop + reach) & (leader.first - reach < stop)
         copied = test[index] * catalogue.coherence(leader.source)[0, source]
-        near &= catalogue.related(leader.source)[source] | (SETTINGS.comparable_share * test < copied)
+        near &= catalogue.related(leader.source)[source] | (
+            SETTINGS.comparable_share * test < copied
+        )
         waiting &= ~near
         yield leader._replace(others=tuple(dict.fromkeys(source[near].tolist()))[1:])
