@@ -12,20 +12,17 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage, special
 
+from nisme_jax.detect.settings import SETTINGS
 from nisme_jax.kalman.nominal import Pass
 from nisme_jax.model.learnt import Learnt
 
-WINDOW = 4
-"""Rows. A lasting offset then weighs four times as much as noise, and an edge blurs by two rows."""
-_Z_RANGE = (-3.0, 6.0)
-"""z is clipped, so that neither one lucky row nor one wild row decides. By judgement."""
 _TINY = 1e-12
 """Keeps the logarithm finite."""
 
 
 def averaged(white: Float[np.ndarray, "rows m"]) -> Float[np.ndarray, "rows m"]:
     """ν̄. An entry of exactly 0 is no sample, in `white` and in the result."""
-    box = np.ones(WINDOW)
+    box = np.ones(SETTINGS.misfit_rows)
     sums = ndimage.convolve1d(white, box, 0, mode="constant")
     counts = ndimage.convolve1d(1.0 * (white != 0), box, 0, mode="constant")
     return sums / np.sqrt(counts.clip(1))
@@ -48,7 +45,8 @@ def calibrated_chi2(found: Pass, learnt: Learnt) -> Float[np.ndarray, "rows"]:
 
 def z_of(misfit: np.ndarray, learnt: Learnt) -> np.ndarray:
     """0 where the misfit is NaN."""
-    return np.nan_to_num((misfit - learnt.centre) / learnt.spread).clip(*_Z_RANGE)
+    most = SETTINGS.misfit_sigmas
+    return np.nan_to_num((misfit - learnt.centre) / learnt.spread).clip(-most / 2, most)
 
 
 def alarmed(misfit: Float[np.ndarray, "rows"], learnt: Learnt) -> Bool[np.ndarray, "rows"]:

@@ -58,7 +58,7 @@ class Dispersion(NamedTuple):
 
 
 class _Extremes(NamedTuple):
-    """In each cell of rows, where the running sum of scores is highest and lowest, and its value."""
+    """In each cell of rows, where the scores' running sum is highest and lowest, and its value."""
 
     row: Int[np.ndarray, "2 cells sources"]
     value: Float[np.ndarray, "2 cells sources"]
@@ -164,7 +164,7 @@ class Scan:
         return whole
 
     def _edge(self, column: np.ndarray, row: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The test of a step on `rows` from `row`; with that on the other side, if it is opposite."""
+        """The test of a step on `rows` from `row`; plus that on the other side, if opposite."""
         ends = [(row + side * rows).clip(0, self.rows) for side in (1, -1)]
         inner, outer = (
             self._steps(column, np.minimum(row, end), np.maximum(row, end)).nats for end in ends
@@ -216,7 +216,7 @@ class Scan:
             yield self._rises(column, at * cell, (at + cells) * cell)
 
     def _to_the_end(self) -> Windows:
-        """For each length and source, the best step and ramp that last to the end, with one edge."""
+        """For each length and source, the best step and ramp that last to the end."""
         found = []
         columns = np.arange(self._score.shape[1])
         for level in range(self.levels):

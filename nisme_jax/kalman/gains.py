@@ -32,7 +32,7 @@ changes anything on a linear plant."""
 
 
 class BiasSystem(NamedTuple):
-    """F, G, C and H above, and the predicted state's covariance P. A missing sensor's rows are 0."""
+    """F, G, C and H above, and the prediction's covariance P. A missing sensor's rows are 0."""
 
     F: Float[Any, "*rows q q"]
     G: Float[Any, "*rows q sources"]

@@ -48,7 +48,8 @@ class Signatures:
     """Level k has windows of 2^k rows. The second axis is `STEP` and `RAMP`, which ends at 1.
 
     Attributes:
-        rho: the χ² of a signal on a window with rows after it, over the sum of the smoother's w on its rows.
+        rho: the χ² of a signal on a window with rows after it, over the sum of the smoother's w
+            on its rows.
         ending: the χ² of one on the window that ends with the last row.
         information: the mean of w.
         responses: the ζ that steps of unit χ² leave behind, of all lengths.

@@ -10,7 +10,7 @@ docs/persistent.md has the method. Start reading at `page.py`, and then `search.
 | segment | a signal of one shape, on one source and some rows | `prior.py` |
 | hypothesis | a set of segments; those that touch make one event | `prior.py` |
 | detection | a chain of windows in which a source's GLR test stands out | `viterbi.py` |
-| trial | a detection or a segment, with the rows and suspects that it is judged on | `suspects.py` |
+| trial | a detection or a segment, with its rows and suspects | `suspects.py` |
 | tape | all trials' rows end to end, as one small linear system | `tape.py` |
 | rival | a hypothesis that explains a trial's rows in another way | `rivals.py` |
 

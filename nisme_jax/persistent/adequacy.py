@@ -6,8 +6,10 @@ everywhere, or needs weak signals that wander for a long time.
 
 import numpy as np
 
-from nisme_jax.detect.scan import Scan
+from nisme_jax.detect.scan import Scan, level_of
 from nisme_jax.detect.settings import SETTINGS
+from nisme_jax.kalman.nominal import is_large
+from nisme_jax.kalman.signatures import ratio
 from nisme_jax.persistent.page import Page
 from nisme_jax.persistent.prior import SHAPES
 
@@ -17,25 +19,22 @@ def is_adequate(page: Page) -> bool:
 
 
 def _needs_weak_signals(page: Page) -> bool:
+    """That is how a lag, a load or a wrong parameter shows. A large plant's cannot be learnt."""
     catalogue = page.catalogue
     weak, any_size = np.zeros((2, len(catalogue.sources)))
     faint = 0
     for segment, signal in page.explanation.signals.items():
-        source = segment.source
-        if catalogue.is_switch(source):
-            continue
-        size = np.sqrt(np.mean(signal**2))
-        any_size[source] += segment.rows / catalogue.rows
-        if SHAPES[segment.shape].noise and size < SETTINGS.chance_sigmas:
-            weak[source] += segment.rows / catalogue.rows
-        faint += size < 1
-    permanent = (any_size > SETTINGS.fills_share).sum()
-    return bool(
-        permanent > 1
-        or weak.sum() > 1 / 2
-        or (weak > 0.1).sum() > 1
-        or faint >= 3
-        and not catalogue.signatures.N.shape[0] > 35
+        if not catalogue.is_switch(segment.source):
+            size, share = np.sqrt(np.mean(signal**2)), segment.rows / catalogue.rows
+            wanders = bool(SHAPES[segment.shape].noise) and size < SETTINGS.chance_sigmas
+            any_size[segment.source] += share
+            weak[segment.source] += share * wanders
+            faint += size < 1
+    if (any_size > SETTINGS.fills_share).sum() > 1:
+        return True
+    are_lasting = weak.sum() > 1 / 2 or (weak > SETTINGS.lasting_share).sum() > 1
+    return bool(are_lasting or faint >= SETTINGS.fewest_samples) and not is_large(
+        page.nominal.problem
     )
 
 
@@ -52,6 +51,6 @@ def _is_overdispersed(page: Page) -> bool:
         quiet[:] = True
     sensors = catalogue.scanned[catalogue.scanned < page.found.present.shape[1]]
     variance, windows, _ = Scan(catalogue.signatures, page.found, sensors).dispersion(quiet)
-    error = np.sqrt(2 / windows.clip(1e-9))
-    allowed = 1 + np.maximum(0.4, 5 * error)
-    return bool((variance > allowed)[:6].any())
+    by_chance = SETTINGS.excess_sigmas * np.sqrt(ratio(np.full_like(variance, 2), windows))
+    is_excessive = variance - 1 > np.maximum(SETTINGS.excess_variance, by_chance)
+    return bool((is_excessive & (windows > 0))[: level_of(SETTINGS.context_rows)].any())

@@ -67,6 +67,9 @@ class Catalogue:
     def is_switch(self, source: int) -> bool:
         return self.kind(source) == "switch"
 
+    def source_of(self, target: int) -> int:
+        return self.target.tolist().index(target)
+
     def is_listed(self, source: int) -> bool:
         return bool(self.target[source] != UNLISTED)
 

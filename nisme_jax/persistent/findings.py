@@ -14,7 +14,7 @@ from nisme_jax.detect.freezes import Run
 from nisme_jax.detect.settings import SETTINGS
 from nisme_jax.model.problem import target_names
 from nisme_jax.model.trace import runs_of
-from nisme_jax.persistent.kinds import Kind, kind_of
+from nisme_jax.persistent.kinds import Kind, gains_among, kind_of
 from nisme_jax.persistent.page import Page
 from nisme_jax.persistent.prior import SHAPES, Segment
 
@@ -86,9 +86,14 @@ def findings_of(page: Page) -> Findings:
     for run in _off_the_scale(page):
         found.outliers[run.first : run.stop, run.output] = False
         _add_run(found, page, run, Kind("other"), "is far off its scale")
-    for attack in found.attacks:
-        source = page.catalogue.target.tolist().index(attack.target)
+    offsets = {}
+    for index, attack in enumerate(found.attacks):
+        source = page.catalogue.source_of(attack.target)
         found.outliers[attack.first : attack.stop, source : source + 1] = False
+        if attack.kind.name == "offset" and attack.rows >= SETTINGS.context_rows:
+            offsets[Segment(source, attack.first, attack.stop)] = index
+    for gain in gains_among(page, list(offsets)):
+        found.attacks[offsets[gain]] = found.attacks[offsets[gain]]._replace(kind=Kind("gain"))
     return found
 
 
@@ -164,11 +169,12 @@ def _add_attack(found: Findings, page: Page, attack: Attack, other_side: Segment
         )
     if attack.rows >= SETTINGS.fills_share * len(time) and not page.nominal.first:
         attack = attack.doubted()
-        found.notes.append(
-            f"The signal on {name} is there from the start and hardly ends, so it may be an error of "
-            "calibration, of the model or of initial.mean, and no attack. Run `nisme tune` on a "
-            "clean trace."
-        ) if attack.first <= SETTINGS.context_rows else None
+        if attack.first <= SETTINGS.context_rows:
+            found.notes.append(
+                f"The signal on {name} is there from the start and hardly ends, so it may be an "
+                "error of calibration, of the model or of initial.mean, and no attack. Run "
+                "`nisme tune` on a clean trace."
+            )
     found.attacks.append(attack)
 
 

@@ -4,16 +4,17 @@ A freeze and a replay show in the samples alone, and an offset or a ramp in the 
 other signal is held against templates d = f + B β, each with a known part f and free factors β.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy.signal import correlate
 
+from nisme_jax.detect.freezes import Run, departure
 from nisme_jax.detect.settings import SETTINGS
 from nisme_jax.persistent.page import Page
-from nisme_jax.persistent.prior import Segment
+from nisme_jax.persistent.prior import Segment, inflation_of
 
 _MOST_ROWS = 4096
 """An event is judged on this many of its first rows, to bound the time."""
@@ -72,9 +73,39 @@ def kind_of(page: Page, event: Segment, signal: Float[np.ndarray, "rows"]) -> Ki
     return replay if name == "other" and difference < SETTINGS.chance_sigmas else Kind(name)
 
 
+def gains_among(page: Page, offsets: Sequence[Segment]) -> list[Segment]:
+    """Those of these steady signals that fit better as a share of the reading or the command.
+
+    A gain on a signal that hardly varies is nearly an offset, and the search takes it for one. One
+    more pass, with each offset replaced by its gain, shows which fits the little variation.
+    """
+    found, catalogue, table = page.found, page.catalogue, page.nominal.rows
+    signals, tried = found.signals.copy(), []
+    for offset in offsets:
+        source, rows = offset.source, slice(offset.first, offset.stop)
+        if catalogue.kind(source) == "sensor":
+            honest = (
+                table.outputs[rows, source] - departure(page.nominal, found, Run(*offset[:3]))[0]
+            )
+        elif catalogue.kind(source) == "input":
+            honest = table.inputs[
+                rows, page.nominal.problem.model.inputs.index(catalogue.name(source))
+            ]
+        else:
+            continue
+        if np.nanstd(honest) < SETTINGS.comparable_share * abs(np.nanmean(honest)):
+            signals[rows, source] *= np.nan_to_num(honest / np.nanmean(honest), nan=1.0)
+            tried.append(offset)
+    if not tried:
+        return []
+    nats = (found.chi2 - page.nominal.run(signals, page.explanation.screened.ignored).chi2) / 2
+    least = SETTINGS.shape_nats * inflation_of(catalogue, tried)
+    return [s for s, own in zip(tried, least, strict=True) if nats[s.first : s.stop].sum() > own]
+
+
 def _sensor_templates(samples: np.ndarray, signal: np.ndarray) -> Iterator[_Template]:
     yield _Template("gain", 0.0, (samples - signal,))
-    for delay in _DELAYS[3 * _DELAYS <= len(samples)]:
+    for delay in _DELAYS[len(samples) >= 3 * _DELAYS]:
         # The last samples' true values never came, so the signal stands in there.
         yield _Template("delay", np.append(samples[:-delay] - samples[delay:], signal[-delay:]))
 
@@ -83,12 +114,12 @@ def _actuator_templates(command: np.ndarray, rows: np.ndarray) -> Iterator[_Temp
     own = command[rows]
     yield _Template("gain", 0.0, (own,))
     yield _Template("frozen", -own, (np.ones_like(own),))
-    for delay in _DELAYS[3 * _DELAYS <= len(own)]:
+    for delay in _DELAYS[len(own) >= 3 * _DELAYS]:
         yield _Template("delay", command[(rows - delay).clip(0)] - own)
 
 
 def _simplest(templates: list[_Template], signal: np.ndarray) -> str:
-    """The one that leaves the least of the signal's energy; but an offset, if that leaves little."""
+    """The one that leaves the least of the signal's energy; but an offset, if it leaves little."""
     left = []
     for _, known, free in templates:
         residual = signal - known

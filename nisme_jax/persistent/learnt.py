@@ -69,7 +69,7 @@ def allow_for_learning(found: Findings, page: Page, learnt: Learnt) -> None:
 
     attacks = []
     for attack in found.attacks:
-        name = page.catalogue.name(page.catalogue.target.tolist().index(attack.target))
+        name = page.catalogue.name(page.catalogue.source_of(attack.target))
         if upset[attack.first : attack.stop].mean() > 1 / 2 and attack.kind.name != "frozen":
             continue
         if not learnt.column(name).checked:

@@ -14,7 +14,7 @@ from nisme_jax.persistent.findings import AnomalyRows, Attack, Findings
 
 
 def keep_within_limits(found: Findings, problem: Problem, options: Options) -> None:
-    """What `[bank]` does not allow beside surer events is an anomaly; or is cut, if it mostly is allowed.
+    """What `[bank]` does not allow beside surer events is an anomaly, or else is cut short.
 
     Of events that are as sure in whole percents, the longer comes first.
     """

@@ -99,10 +99,11 @@ def _guesses(catalogue: Catalogue, trial: Trial) -> list[Guess]:
         for inner in trial.stretch.own[:1] * (len(trial.stretch.own) > 1):
             guesses.append(Guess(after._replace(first=inner.stop, shape="ramp")))
     for source in trial.suspects:
-        for segment in prior.shapes_for(catalogue, span._replace(source=source), lead.amplitude):
-            if segment.shape == "ramp" and source not in trial.suspects[:-2]:
-                continue
-            guesses.append(Guess(segment if segment.noise else segment._replace(first=lead.anchor)))
+        guesses += [
+            Guess(segment if segment.noise else segment._replace(first=lead.anchor))
+            for segment in prior.shapes_for(catalogue, span._replace(source=source), lead.amplitude)
+            if segment.shape != "ramp" or source in trial.suspects[:-2]  # lanes are short
+        ]
     return [guess for guess in guesses if guess.segment.rows > 0][: bank.LANES]
 
 
@@ -135,7 +136,7 @@ def _rivals(
 
 
 def _shifted(trial: Trial) -> Iterator[Hypothesis]:
-    """The own segments, with a row moved that the edges' passes cannot: a knee, or a shared edge."""
+    """The own segments, with a row moved that `edges` cannot move: a knee, or a shared edge."""
     own, rows = trial.stretch.own, trial.stretch.rows
     if len(own) > 1 and all(segment.matches(own[0]) for segment in own):
         corners = [("first", trial.lead.first), ("stop", trial.lead.stop)]
@@ -148,12 +149,12 @@ def _shifted(trial: Trial) -> Iterator[Hypothesis]:
 
 
 def _held_drifts(catalogue: Catalogue, trial: Trial, fits: Sequence[Segment]) -> Iterator[Segment]:
-    """Drifts that are then held. Where the filter absorbs offsets, only the rise shows, as a step."""
+    """Drifts that are then held. Where the filter absorbs offsets, only the rise shows."""
     rows = trial.stretch.rows
     absorbed = [
         s for s in trial.suspects if catalogue.edges_only[s] and catalogue.kind(s) == "sensor"
     ]
-    steps = [fit for fit in fits if fit.shape == "offset" and 1 < fit.rows and fit.stop < rows.stop]
+    steps = [fit for fit in fits if fit.shape == "offset" and fit.rows > 1 and fit.stop < rows.stop]
     for source, step in product(absorbed[:2], steps[:2]):
         rise = max(trial.lead.amplitude / step.rows, step.size * (step.source != source))
         yield Segment(source, step.first, rows.stop, "drift", 0.0, rise, 0.0, step.stop, step.slack)
@@ -210,24 +211,6 @@ def _outcome(
         innocent[index] = max(evidence[index], 0) * (1 - 1 / min(ratios))
     scores[0] = innocent.max()
 
-    import os
-
-    if os.environ.get("NISME_DEBUG") == "2":
-        for i in np.argsort(-scores)[:14]:
-            print(
-                f"        {scores[i]:.1f} ev={evidence[i]:.1f}",
-                [
-                    (
-                        catalogue.name(s.source),
-                        s.first,
-                        s.stop,
-                        s.shape,
-                        f"{s.size:.2g} {s.slope:.2g} {s.noise:.2g}",
-                        s.knee,
-                    )
-                    for s in rivals[i]
-                ][:4],
-            )
     kept = rivals.index(stretch.own)
     best = int(scores.argmax())
     stays = [segment[:3] for segment in rivals[best]] == [segment[:3] for segment in stretch.own]

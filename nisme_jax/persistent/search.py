@@ -1,7 +1,7 @@
 """The rounds on one page of rows. Each is a pure step from one `Explanation` to the next."""
 
-import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from nisme_jax.errors import InputError
 from nisme_jax.kalman.nominal import Nominal
 from nisme_jax.persistent.catalogue import Catalogue
 from nisme_jax.persistent.posterior import signals_of
-from nisme_jax.persistent.prior import Hypothesis, Segment, Verdict, inflation_of
+from nisme_jax.persistent.prior import SHAPES, Hypothesis, Segment, Verdict, inflation_of
 from nisme_jax.persistent.rivals import Outcome, judged
 from nisme_jax.persistent.suspects import Trial, trials_of
 from nisme_jax.persistent.tape import Signals
@@ -58,49 +58,12 @@ def step(nominal: Nominal, catalogue: Catalogue, last: Explanation) -> Explanati
 
     signals = signals_of(catalogue, found, last.signals, tuple(sorted(verdicts)))
     changed += [s for s in signals if s in last.signals and _moved(signals[s], last.signals[s])]
-    if os.environ.get("NISME_DEBUG"):
-        print(
-            " round",
-            len(signals),
-            "segments",
-            len(changed),
-            "changed; tape",
-            sum(len(t.stretch.rows) for t in trials),
-        )
-    kept = last.kept | {trial.stretch.own for trial, _, gain in outcomes if not gain}
-    rejected = [
-        Segment(*trial.lead[:3])
-        for trial, chosen, _ in outcomes
-        if not trial.stretch.own
-        and (
-            not chosen
-            or changed
-            and set(chosen) <= set(verdicts)
-            and inflation_of(catalogue, list(chosen)).max() > trial.stretch.variance
-        )
-    ]
-    rejected += [
-        t.stretch.own[0]
-        for t, chosen, _ in outcomes
-        if len(t.stretch.own) == 1
-        and not chosen
-        and t.stretch.own[0] not in verdicts
-        and catalogue.errs
-    ]
-    # A sure offset, whose edges the scan and the bank both found, needs no second trial.
-    confirmed = {
-        (segment,)
-        for trial, chosen, _ in outcomes
-        for segment, verdict in chosen.items()
-        if segment[:3] == trial.lead[:3]
-        and segment.shape in ("offset", "open")
-        and not verdict.rival
-        and len(chosen) == 1
-        and not trial.stretch.beside
-        and inflation_of(catalogue, [segment])[0] <= trial.stretch.variance
-        and 0 < segment.first
-        and segment.stop < catalogue.rows
+    rejected = [s for outcome in outcomes for s in _rejected(catalogue, outcome, verdicts)]
+    open_trials = [o for o in outcomes if _has_a_contender(catalogue, o, last.verdicts)]
+    kept = last.kept | {
+        o.trial.stretch.own for o in outcomes if not o.gain and o not in open_trials
     }
+    confirmed = {tuple(o.verdicts) for o in outcomes if _is_confirmed(catalogue, o)}
     after = Explanation(
         screened=last.screened,
         signals=last.signals,
@@ -108,7 +71,7 @@ def step(nominal: Nominal, catalogue: Catalogue, last: Explanation) -> Explanati
         kept=frozenset(own for own in kept if not _clash(catalogue, own, changed)) | confirmed,
         rejected=(*last.rejected, *rejected),
         unsettled=tuple(changed),
-        is_done=not (changed or rejected),
+        is_done=not (changed or rejected or open_trials),
     )
     if not changed:
         return after
@@ -117,6 +80,50 @@ def step(nominal: Nominal, catalogue: Catalogue, last: Explanation) -> Explanati
     except InputError:  # these signals drive the model out of the finite numbers
         return last._replace(unsettled=after.unsettled, is_done=True)
     return after._replace(screened=screened, signals=signals)
+
+
+def _rejected(catalogue: Catalogue, outcome: Outcome, verdicts: Container[Segment]) -> Hypothesis:
+    """The detection that is not to be tried again, if the trial shows one.
+
+    A model that errs leaves residuals that the scan would keep finding: where a segment was just
+    dropped, and where one was chosen on a source that errs more than the lead's.
+    """
+    own, chosen = outcome.trial.stretch.own, list(outcome.verdicts)
+    if own:
+        is_dropped = len(own) == 1 and not chosen and own[0] not in verdicts
+        return own if is_dropped and catalogue.errs else ()
+    is_adopted = all(segment in verdicts for segment in chosen)
+    errs_more = chosen and inflation_of(catalogue, chosen).max() > outcome.trial.stretch.variance
+    return (Segment(*outcome.trial.lead[:3]),) if not chosen or (is_adopted and errs_more) else ()
+
+
+def _is_confirmed(catalogue: Catalogue, outcome: Outcome) -> bool:
+    """A sure offset, whose edges the scan and the bank both found, needs no second trial."""
+    lead, stretch = outcome.trial.lead, outcome.trial.stretch
+    if len(outcome.verdicts) != 1 or stretch.beside:
+        return False
+    ((segment, verdict),) = outcome.verdicts.items()
+    has_edges = segment[:3] == lead[:3] and 0 < segment.first < segment.stop < catalogue.rows
+    is_sure = not verdict.rival and inflation_of(catalogue, [segment])[0] <= stretch.variance
+    return bool(has_edges and is_sure and segment.shape in ("offset", "open"))
+
+
+def _has_a_contender(
+    catalogue: Catalogue, outcome: Outcome, before: dict[Segment, Verdict]
+) -> bool:
+    """Whether an unlisted signal has a listed runner-up whose noise is still being refined."""
+
+    def contenders(verdict: Verdict) -> set[tuple[int, str, float]]:
+        listed = (s for s in verdict.runners_up if catalogue.is_listed(s.source))
+        return {(s.source, s.shape, round(np.log(s.noise))) for s in islice(listed, 1)}
+
+    return any(
+        contenders(verdict) - contenders(before[segment])
+        for segment, verdict in outcome.verdicts.items()
+        if segment in before
+        and SHAPES[segment.shape].noise
+        and not catalogue.is_listed(segment.source)
+    )
 
 
 def _adopted(
@@ -136,31 +143,6 @@ def _adopted(
         stays = len(sources) == 1 and sources == {segment.source for segment in chosen}
         others = [*moves, *(s for s in changed if s.source in sources)] if stays else changed
         is_free = all(segment in verdicts for segment in own)
-        if os.environ.get("NISME_DEBUG"):
-            show = lambda ss: [
-                (
-                    catalogue.name(s.source),
-                    s.first,
-                    s.stop,
-                    s.shape,
-                    float(round(s.noise, 3)),
-                    s.knee,
-                )
-                for s in ss
-            ][:6]
-            print(
-                "  ",
-                catalogue.sources[trial.lead.source].key,
-                trial.lead[1:3],
-                f"n={trial.lead.nats:.0f} f={trial.stretch.variance:.1f} A={trial.lead.amplitude:.2g}",
-                trial.stretch.rows,
-                [catalogue.name(s) for s in trial.suspects[1:]],
-                show(own),
-                "->",
-                show(chosen) if gain else "keep",
-                f"{gain:.1f}",
-                "CLASH" if gain and _clash(catalogue, (*own, *chosen), others) else "",
-            )
         if is_free and not gain and len(own) == 1:
             verdicts |= chosen
         elif is_free and gain and not _clash(catalogue, (*own, *chosen), others):

@@ -41,11 +41,8 @@ def trials_of(
     alone = ((segment,) for segment in segments)
     several = (groups(catalogue, segments) for groups in (_clusters, _companies, _edge_pairs))
     for own in dict.fromkeys(chain(alone, *several)):
-        is_stirred = any(
-            s.overlaps(d.first, d.stop, 1) and catalogue.related(d.source)[s.source]
-            for s in own[:1]
-            for d in detections
-        )
+        related = catalogue.related(own[0].source)
+        is_stirred = any(related[d.source] and own[0].overlaps(*d[1:3], 1) for d in detections)
         if (is_stirred or own not in settled) and depth_of(own) <= SLOTS:
             main = max(own, key=lambda segment: segment.rows)
             lead = _lead(catalogue, signals, own, detections)
@@ -107,7 +104,9 @@ def _lead(
     if all(segment.matches(own[0]) for segment in own):
         first, stop = max(segment.first for segment in own), min(segment.stop for segment in own)
     in_sigmas = catalogue.unit[source] / catalogue.signatures.sigma[source]
-    amplitude = max(np.sqrt(np.mean(signals[segment] ** 2)) for segment in own) * in_sigmas
+    amplitude = (
+        max(np.sqrt(np.mean(signals[s] ** 2)) for s in own if s.source == source) * in_sigmas
+    )
     inflation = float(inflation_of(catalogue, own).max())
     left = (d for d in detections if d.first < stop and first < d.stop)
     others = tuple(other for detection in left for other in (detection.source, *detection.others))
