@@ -61,7 +61,7 @@ def make_run(plant_name: str, attack_name: str, flaw_name: str = "exact", seed: 
     """
     plant, flaw = PLANTS[plant_name], flaw_of(plant_name, flaw_name)
     label = f"{plant_name} {attack_name} {flaw_name} {seed}"
-    random = _generator(label)
+    random = generator_of(label)
     for _ in range(_DRIVES):
         drive = draw_drive(plant, flaw, random)
         clean = simulate(plant, flaw, drive)
@@ -69,11 +69,17 @@ def make_run(plant_name: str, attack_name: str, flaw_name: str = "exact", seed: 
             if (attacks := draw_attacks(plant, attack_name, clean, random)) is None:
                 continue
             history = simulate(plant, flaw, drive, attacks) if attacks else clean
-            events = tuple(_event(plant, history, attack) for attack in attacks)
-            if _acceptable(plant, history, events):
-                trace, truth = _trace(plant, history), _truth(plant, history, attacks)
-                return Run(label, plant.problem, trace, truth, events)
+            run = run_of(label, plant, history, attacks)
+            if _acceptable(plant, history, run.events):
+                return run
     raise ValueError(f"{label}: no attack of this kind is of an accepted size on this plant.")
+
+
+def run_of(label: str, plant: Plant, history: History, attacks: Sequence[Attack]) -> Run:
+    events = tuple(_event(plant, history, attack) for attack in attacks)
+    return Run(
+        label, plant.problem, _trace(plant, history), _truth(plant, history, attacks), events
+    )
 
 
 def tuning_run(plant_name: str, flaw_name: str) -> Run:
@@ -83,10 +89,10 @@ def tuning_run(plant_name: str, flaw_name: str) -> Run:
 
 @cache
 def flaw_of(plant_name: str, flaw_name: str) -> Flaw:
-    return FLAWS[flaw_name](PLANTS[plant_name], _generator(f"{plant_name} {flaw_name}"))
+    return FLAWS[flaw_name](PLANTS[plant_name], generator_of(f"{plant_name} {flaw_name}"))
 
 
-def _generator(label: str) -> np.random.Generator:
+def generator_of(label: str) -> np.random.Generator:
     return np.random.default_rng(zlib.crc32(label.encode()))
 
 
