@@ -76,7 +76,7 @@ def _remark(outcome: JobOutcome, place: str) -> None:
 
 
 def _verdict(outcome: JobOutcome) -> list[str]:
-    return batch_cells(outcome.summary) if outcome.summary else ["", f"({outcome.status})", ""]
+    return batch_cells(outcome.summary) if outcome.summary else ["", f"({outcome.status})", "", ""]
 
 
 def _status(outcomes: Sequence[JobOutcome]) -> int:

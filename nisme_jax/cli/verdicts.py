@@ -8,7 +8,7 @@ from nisme_jax.report.phrases import chance, seconds
 from nisme_jax.results.verdict import Anomaly, Event, Summary
 
 MAX_LINES, MAX_NAMES = 12, 6
-BATCH_HEADER = ("events", "attacked", "anomalies")
+BATCH_HEADER = ("events", "attacked", "anomalies", "set aside")
 
 
 def print_verdict(summary: Summary, *, searched: bool) -> None:
@@ -24,6 +24,8 @@ def print_verdict(summary: Summary, *, searched: bool) -> None:
         _print_anomalies(summary.anomalies, apart=bool(summary.events))
     if summary.below_min_size:
         _print_below_min_size(summary.below_min_size)
+    for caveat in words.caveats(summary):
+        print(printable(f"\n{caveat}"))
     if leaning := words.leaning(summary):
         print(f"\n{leaning}")
 
@@ -35,9 +37,11 @@ def batch_cells(summary: Summary) -> list[str]:
         for name, level in certainty.by_name(summary).items()
     ]
     doubt = "" if summary.health.fits else " (the model does not fit)"
+    doubt += "" if summary.settled else " (the search did not settle)"
     suspects = words.suspects(summary)
     anomalies = f"{len(summary.anomalies)}" + (f" ({_few(suspects)})" if suspects else "")
-    return [str(len(summary.events)), (_few(names) + doubt).strip(), anomalies]
+    attacked = (_few(names) + doubt).strip()
+    return [str(len(summary.events)), attacked, anomalies, str(words.set_aside(summary))]
 
 
 def _no_finding(summary: Summary, headline: words.Headline, searched: bool) -> str:

@@ -10,7 +10,7 @@ from nisme_jax.model.channels import wire
 from nisme_jax.model.problem import event_names, target_names
 from nisme_jax.report.axes import TimeAxis, value_range
 from nisme_jax.report.digest import Digest
-from nisme_jax.results.verdict import Anomaly, Summary
+from nisme_jax.results.verdict import Summary
 
 MAX_LANES, MAX_PANELS, MAX_BARS = 40, 12, 8
 USUAL_PANELS = 4
@@ -18,11 +18,12 @@ USUAL_PANELS = 4
 COLOURS = {
     "attack": "#d1432b",
     "anomaly": "#7b3fb5",
+    "outlier": "#6b7686",
     "estimate": "#1769c2",
     "measured": "#e39a2d",
     "truth": "#1c2430",
 }
-MARKS = {"attack": "event", "anomaly": "anomaly"}
+MARKS = {"attack": "event", "anomaly": "anomaly", "outlier": "outlier or glitch"}
 """What a lane's colour stands for."""
 
 Names = Sequence[str] | None
@@ -51,7 +52,7 @@ class Panel(NamedTuple):
 
 
 class Lane(NamedTuple):
-    """When one channel or switch is active, or there is an anomaly, as (start, end) pairs.
+    """When a channel or switch is active, or there are anomalies or outliers, as (start, end).
 
     `found` has the bins with any active row, `mostly` those where at least half are.
     `colour` is a key of `MARKS`.
@@ -64,10 +65,8 @@ class Lane(NamedTuple):
     colour: str = "attack"
 
 
-def timeline(
-    digest: Digest, axis: TimeAxis, anomalies: Sequence[Anomaly], names: Names = None
-) -> list[Lane]:
-    """A lane for each channel and switch, or the most active of many; then one for anomalies."""
+def timeline(digest: Digest, axis: TimeAxis, summary: Summary, names: Names = None) -> list[Lane]:
+    """A lane for each channel and switch, or the most active of many; then anomalies, outliers."""
     targets, rows = target_names(digest.problem), digest.active_rows()
     share, true = digest.bins["active"].mean, digest.bins.get("true_active")
     lanes, shown = list[Lane](), event_names(digest.problem)
@@ -76,11 +75,15 @@ def timeline(
         found, mostly = axis.spans(share[:, i] > 0), axis.spans(share[:, i] >= 0.5)
         if all(lane.name != shown[i] for lane in lanes):
             lanes.append(Lane(shown[i], found, mostly, truth))
-    if anomalies:
+    for name, colour, stretches in (
+        ("anomalies", "anomaly", [(one.first_row, one.last_row) for one in summary.anomalies]),
+        ("set aside", "outlier", [rows for sensor in summary.outliers for rows in sensor.rows]),
+    ):
         marked = np.zeros(len(axis.middle), bool)
-        for anomaly in anomalies:
-            marked[digest.bin_of(anomaly.first_row) : digest.bin_of(anomaly.last_row) + 1] = True
-        lanes.append(Lane("anomalies", axis.spans(marked), axis.spans(marked), None, "anomaly"))
+        for first, last in stretches:
+            marked[digest.bin_of(first) : digest.bin_of(last) + 1] = True
+        if stretches:
+            lanes.append(Lane(name, axis.spans(marked), axis.spans(marked), None, colour))
     return lanes
 
 

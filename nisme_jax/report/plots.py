@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def plot_timeline(result: "Result", truth: Truth | None = None, *, names: Names = None) -> "Figure":
-    """When each channel and switch was attacked, and when there was an anomaly.
+    """When each channel and switch was attacked, and when there was an anomaly or an outlier.
 
     Args:
         result: what `estimate` returned.
@@ -25,7 +25,7 @@ def plot_timeline(result: "Result", truth: Truth | None = None, *, names: Names 
         names: the channels and switches to draw; by default all, or the most active of many.
     """
     digest, axis = _digest(result, truth)
-    return _figures().lanes(charts.timeline(digest, axis, result.summary.anomalies, names), axis)
+    return _figures().lanes(charts.timeline(digest, axis, result.summary, names), axis)
 
 
 def plot_attacks(result: "Result", truth: Truth | None = None, *, names: Names = None) -> "Figure":

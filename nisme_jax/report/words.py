@@ -16,6 +16,7 @@ MANY_UNEXPLAINED = 0.02
 judgement."""
 ANOMALY = "Something is wrong, but no listed channel can be named"
 BELOW_MIN_SIZE = "Seen, but under its channel's min_size and so not counted as an attack"
+UNSETTLED = "The search did not settle, so findings may be missing or rough."
 _LEADING = 8
 
 Stretch = TypeVar("Stretch", Event, Anomaly)
@@ -62,6 +63,13 @@ def headline(summary: Summary, *, searched: bool = True) -> Headline:
             "doubt",
             "No verdict on a few rows: their states are empty",
             "Nothing was found on the other rows. The warning gives the time and the cause.",
+        )
+    if not summary.settled:
+        return Headline(
+            "doubt",
+            "No verdict: the search did not settle",
+            "It ran out of rounds while its findings were still changing, so an attack may have "
+            "been missed. The warning gives the time.",
         )
     if not searched:
         return Headline(
@@ -151,6 +159,22 @@ def leaning(summary: Summary) -> str:
         f"found, and {share(1 - alone.unexplained)} without them. The gap shows how much the "
         "verdict leans on them."
     )
+
+
+def caveats(summary: Summary) -> list[str]:
+    """What stands beside any headline: a search cut short, and the samples that were set aside."""
+    told = [] if summary.settled else [UNSETTLED]
+    if summary.outliers:
+        worst_first = sorted(summary.outliers, key=lambda sensor: -sensor.samples)
+        each = listing(f"{sensor.name} ({sensor.samples:,})" for sensor in worst_first)
+        total = count(set_aside(summary), "sample")
+        told.append(f"Set aside as outliers or glitches, and not as an attack: {total}, of {each}.")
+    return told
+
+
+def set_aside(summary: Summary) -> int:
+    """How many samples were outliers or glitches."""
+    return sum(sensor.samples for sensor in summary.outliers)
 
 
 def longest(stretches: Sequence[Stretch], most: int) -> list[Stretch]:

@@ -13,7 +13,7 @@ from nisme_jax.io.config import Config
 from nisme_jax.io.results.files import check_outputs, make_folder, write_whole
 from nisme_jax.io.results.tables import as_text, truth_path, write_table
 from nisme_jax.report.page import IndexEntry, render_index
-from nisme_jax.report.words import suspects
+from nisme_jax.report.words import set_aside, suspects
 from nisme_jax.results.verdict import Progress, Summary
 from nisme_jax.runs.job import run_job
 from nisme_jax.runs.publish import REPORT, Job
@@ -111,6 +111,8 @@ def write_index(folder: Path, jobs: Sequence[Job], outcomes: Sequence[JobOutcome
         "error": [as_text(outcome.error or "") for outcome in outcomes],
         "anomalies": verdicts(lambda summary: len(summary.anomalies)),
         "suspects": verdicts(lambda summary: as_text(", ".join(suspects(summary)))),
+        "outliers": verdicts(set_aside),
+        "settled": verdicts(lambda summary: int(summary.settled)),
     }
     write_table(folder / INDEX_TABLE, [table])
     if jobs[0].report:

@@ -10,11 +10,12 @@ import pytest
 
 from nisme_jax.io.results import checkpoint, provenance
 from nisme_jax.io.results.summary import summary_from_json
-from nisme_jax.results.verdict import Anomaly, Event, Health
+from nisme_jax.results.verdict import Anomaly, Event, Health, Outliers
 from nisme_jax.runs import job, publish
 
 JUMP = Anomaly(70.0, 79.0, 70, 79, ("=u", "x"), "-2 was added, and stayed.")
 OFFSET = Event("y", 30.0, 59.0, 30, 59, 2.0, 2.1, 0.99999)
+STRAY = (Outliers("y", 1, ((5, 5),)), Outliers("z", 3, ((8, 9), (20, 20))))
 
 
 @pytest.fixture
@@ -80,20 +81,53 @@ def test_a_batch_counts_anomalies_also_when_it_is_up_to_date(nisme, finds):
     assert again.err.count("up to date") == 2 and again.out == first.out
     assert "run.csv 1 y (probably attacked) 1 (=u)" in " ".join(first.out.split())
     index = pl.read_csv("out/index.csv")
-    assert index.columns[-3:] == ["error", "anomalies", "suspects"]
+    assert index.columns[8:11] == ["error", "anomalies", "suspects"]
     assert index["anomalies", "suspects"].row(0) == (1, "'=u")
 
 
-def test_the_released_results_open_whole_and_a_batch_redoes_them(nisme, shared):
-    release = shared / "released/8c4824a"
+def test_wild_samples_are_counted_on_the_console_in_the_summary_and_on_the_page(nisme):
+    wild = pl.col("z") + 5.0 * pl.int_range(pl.len()).is_in([10, 80])
+    pl.read_csv("run.csv").with_columns(wild).write_csv("wild.csv")
+    out = nisme("estimate plant.toml wild.csv -o out --set decision.rule=persistent").out
+    assert "2 samples, of z (2)." in out and "settle" not in out
+    stored = json.loads(Path("out/summary.json").read_text())
+    assert stored["outliers"] == [{"name": "z", "samples": 2, "rows": [[10, 10], [80, 80]]}]
+    assert stored["settled"] is True
+    page = Path("out/report.html").read_text("utf-8")
+    assert "2 samples, of z (2)." in page and 'title="set aside"' in page
+
+
+@pytest.mark.parametrize("events", [(), (OFFSET,)])
+def test_a_search_that_did_not_settle_says_so_and_clears_nothing(nisme, finds, events):
+    finds(events=events, settled=False)
+    out = nisme("estimate plant.toml run.csv -o out --no-report").out
+    assert "did not settle" in out and "No attack" not in out
+    assert json.loads(Path("out/summary.json").read_text())["settled"] is False
+
+
+def test_a_batch_tells_what_was_set_aside_or_unsettled_also_when_it_is_up_to_date(nisme, finds):
+    finds(events=(), outliers=STRAY, settled=False)
+    shutil.copy("run.csv", "copy.csv")
+    first, again = (nisme("estimate plant.toml run.csv copy.csv -o out") for _ in range(2))
+    assert again.err.count("up to date") == 2 and again.out == first.out
+    assert "run.csv 0 (the search did not settle) 0 4" in " ".join(first.out.split())
+    assert pl.read_csv("out/index.csv")["outliers", "settled"].row(0) == (4, 0)
+    page = Path("out/index.html").read_text("utf-8")
+    assert "No clear verdict on 2 of 2" in page and "4 samples, of z (3) and y (1)." in page
+
+
+@pytest.mark.parametrize(("commit", "version"), [("8c4824a", "0.1.0"), ("05cbf22", "0.2.0")])
+def test_the_released_results_open_whole_and_a_batch_redoes_them(nisme, shared, commit, version):
+    release = shared / "released" / commit
     stored = (release / "results/summary.json").read_text()
     summary = summary_from_json(stored)
     assert [event.size for event in summary.events] == [
         event["size"] for event in json.loads(stored)["events"]
     ]
-    assert summary.anomalies == summary.below_min_size == ()
-    assert summary.health_without_events is None
-    assert provenance.read_provenance(release / "results")["nisme_jax"] == "0.1.0"
+    assert summary.anomalies == summary.below_min_size == summary.outliers == ()
+    assert summary.settled
+    assert (summary.health_without_events is None) == (version == "0.1.0")
+    assert provenance.read_provenance(release / "results")["nisme_jax"] == version
     Path("out/run").mkdir(parents=True)
     for file in (release / "results").iterdir():
         shutil.copyfile(file, Path("out/run", file.name))
@@ -112,7 +146,7 @@ def test_another_versions_results_and_unfinished_runs_are_redone(nisme, monkeypa
     command = "estimate plant.toml run.csv copy.csv --no-report -o"
     with monkeypatch.context() as earlier:
         for module in (checkpoint, provenance, publish):
-            earlier.setattr(module, "version", lambda name: "0.1.0")
+            earlier.setattr(module, "version", lambda name: "0.2.0")
         earlier.setattr(job, "CHECKPOINT_SECONDS", 0.0)
         earlier.setattr(job, "publish", stop_at_the_second)
         nisme(command, "out", status=1)

@@ -1,4 +1,4 @@
-"""Anomalies, levels of certainty, and what fell under `min_size`, on the pages and plots."""
+"""Anomalies, outliers, levels of certainty, and what fell under `min_size`, as they are shown."""
 
 import html
 import re
@@ -8,8 +8,8 @@ import pytest
 
 from nisme_jax import report
 from nisme_jax.report.page import IndexEntry, render_index
-from nisme_jax.report.words import ANOMALY
-from nisme_jax.results.verdict import Anomaly, Health
+from nisme_jax.report.words import ANOMALY, UNSETTLED
+from nisme_jax.results.verdict import Anomaly, Health, Outliers
 
 JUMP = Anomaly(10.0, 14.9, 100, 149, ("pump", "level"), "The level rose with no command.")
 MISFIT = Health(False, 0.6, 40.0, (0.9, float("nan")))
@@ -67,6 +67,26 @@ def test_an_anomaly_is_told_beside_an_attack_or_a_misfit(make_run):
     assert "Also 1 anomaly" in text(make_run().page(anomalies=(JUMP,)))
     page = text(make_run(attacks=[]).page(anomalies=(JUMP,) * 30, health=MISFIT))
     assert "30 anomalies" in page and "Look first at pump." in page and "16 longest of 30" in page
+
+
+def test_what_was_set_aside_is_counted_and_drawn(make_run):
+    run = make_run(attacks=[])
+    assert "set aside" not in run.page().lower()
+    stray = Outliers("left", 1, ((20, 20),)), Outliers("<right>", 5, ((100, 104),))
+    run.summary = replace(run.summary, outliers=stray)
+    page = run.page()
+    assert "No attack found" in page and "6 samples, of <right> (5) and left (1)." in text(page)
+    assert '<path d="M400 0H420V4000H400ZM2000 0H2100' in page.split('title="set aside"')[1]
+    (axes,) = report.plot_timeline(run).axes
+    assert axes.get_yticklabels()[-1].get_text() == "set aside"
+    assert len(axes.collections[-2].get_paths()) == 2
+
+
+def test_a_search_that_did_not_settle_is_told_beside_any_headline(make_run):
+    quiet = text(make_run(attacks=[]).page(settled=False))
+    assert "No verdict: the search did not settle" in quiet and "No attack" not in quiet
+    for more in ({}, {"health": MISFIT}, {"events": (), "anomalies": (JUMP,)}):
+        assert UNSETTLED in text(make_run().page(settled=False, **more))
 
 
 def test_what_fell_under_min_size_is_listed_and_is_no_attack(make_run):

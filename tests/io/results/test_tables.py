@@ -8,7 +8,7 @@ import pytest
 
 from nisme_jax.io.results.summary import summary_from_json, summary_to_json
 from nisme_jax.io.results.tables import as_text, write_table
-from nisme_jax.results.verdict import Anomaly, Event, Health, ModeScore, Summary
+from nisme_jax.results.verdict import Anomaly, Event, Health, ModeScore, Outliers, Summary
 
 
 @pytest.mark.parametrize("name", ["[a]*.csv", "[a]*.parquet"])
@@ -49,6 +49,8 @@ def test_a_summary_is_strict_json_and_reads_back():
         summary,
         anomalies=(Anomaly(2.0, 3.0, 4, 6, ("u", "x"), "A jump."),),
         below_min_size=(event,),
+        outliers=(Outliers("y", 3, ((0, 0), (7, 8))),),
+        settled=False,
         health_without_events=Health(False, 0.5, math.nan, (0.9,)),
     )
     text = summary_to_json(summary)
