@@ -4,8 +4,9 @@ import argparse
 import sys
 from collections.abc import Sequence
 from dataclasses import asdict
+from functools import partial
 
-from benchmarks.speed import agreement, banks, command, scaling
+from benchmarks.speed import agreement, banks, bounds, command, scaling
 from benchmarks.speed.a100.part import a100
 from benchmarks.speed.plots import plot_scaling
 from benchmarks.speed.timing import Settings
@@ -23,6 +24,8 @@ PARTS = {
     "modes": scaling.modes,
     "states": scaling.states,
     "length": command.length,
+    "content": bounds.content,
+    "million": bounds.million,
     "a100": a100,
 }
 
@@ -33,6 +36,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--device", default="cpu", choices=["cpu", "gpu", "tpu"])
     parser.add_argument("--precision", default="float64", choices=["float64", "float32"])
     parser.add_argument("--repeats", type=int, help="timed runs after the first (default 3)")
+    parser.add_argument(
+        "--a100-job", default="", metavar="NAME", help='count only this, as in "persistent, clean"'
+    )
     given = parser.parse_args(arguments)
     if given.repeats is not None and given.repeats < 1:
         parser.error("--repeats must be 1 or more")
@@ -42,7 +48,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         settings.activate()
     except InputError as error:
         parser.error(str(error))
-    parts = {name: PARTS[name] for name in given.parts}
+    known = PARTS | {"a100": partial(a100, only=given.a100_job)}
+    parts = {name: known[name] for name in given.parts}
     tables, status = run_parts(parts, settings, given.output / "speed", asdict(settings))
     plot_scaling(tables, given.output / "scaling.png")
     return status

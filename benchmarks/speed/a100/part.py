@@ -28,12 +28,15 @@ _JOBS, _PROGRAMS, _READS = "A100: counts, not timings", "A100: by program", "A10
 _PEAK = "Peak device memory, MB"
 
 
-def a100(settings: Settings) -> dict[str, Table]:
-    """The 68-bus job under both rules, clean and damaged, and the tuning of the small plant."""
+def a100(settings: Settings, only: str = "") -> dict[str, Table]:
+    """The 68-bus job under both rules, clean and damaged, and the tuning of the small plant.
+
+    With `only`, just the jobs whose names start so.
+    """
     if not card.has_plugin():
         print(f"The A100's kernels and memory are left out. {card.INSTALL}", file=sys.stderr)
     environment = {**os.environ, **card.ENVIRONMENT, "JAX_NUM_CPU_DEVICES": "1"}
-    command = [sys.executable, "-m", __name__, json.dumps(asdict(settings))]
+    command = [sys.executable, "-m", __name__, json.dumps(asdict(settings)), only]
     return json.loads(run_process(command, environment)[2])
 
 
@@ -51,9 +54,9 @@ def _jobs(settings: Settings) -> Iterator[tuple[str, Callable[[], Any]]]:
     yield "tune, small plant", partial(tune, mistuned, small.simulate()[0])
 
 
-def _measure(settings: Settings) -> dict[str, Table]:
+def _measure(settings: Settings, only: str) -> dict[str, Table]:
     tables: dict[str, Table] = {_JOBS: [], _PROGRAMS: [], _READS: []}
-    for name, job in list(_jobs(settings)):
+    for name, job in [each for each in _jobs(settings) if each[0].startswith(only)]:
         jax.clear_caches()
         with as_gpu():
             with watch() as record:
@@ -112,4 +115,4 @@ def _read_rows(record: Record) -> Table:
 
 
 if __name__ == "__main__":
-    print(json.dumps(_measure(Settings(**json.loads(sys.argv[1])))))
+    print(json.dumps(_measure(Settings(**json.loads(sys.argv[1])), sys.argv[2])))
