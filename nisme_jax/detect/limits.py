@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Float
 
 from nisme_jax.detect.scan import STARTS_PER_WINDOW, Dispersion, Scan
-from nisme_jax.detect.screening import first_pass
+from nisme_jax.detect.screening import clean_pass
 from nisme_jax.detect.settings import SETTINGS
 from nisme_jax.kalman.nominal import Nominal, Pass
 from nisme_jax.kalman.signatures import Signatures, ratio, signatures_of
@@ -33,7 +33,7 @@ class CleanRun:
 
     def __init__(self, problem: Problem, trace: Trace) -> None:
         nominal = Nominal(problem, trace)
-        self.found: Pass = first_pass(nominal)[0].found
+        self.found: Pass = clean_pass(nominal)
         self.signatures: Signatures = signatures_of(self.found)
         self.settled = np.arange(len(trace)) >= SETTINGS.guard_rows
         self._scan = Scan(self.signatures, self.found, np.arange(len(nominal.sources)))

@@ -81,7 +81,6 @@ class Scan:
         self._area = _running(self._score[:-1])
         self._rho = signatures.rho[:, :, sources]
         self._ending = signatures.ending[:, :, sources]
-        self._mean_weight = information.mean(0)
         lag_one = self._rho[min(1, self.levels - 1), STEP] - 1
         self._kappa = self._rho[:, STEP].max(0).clip(1) + 2 * lag_one.clip(max=0) ** 2
 
@@ -255,7 +254,10 @@ class Scan:
     ) -> np.ndarray:
         """A window that is mostly without samples is as correlated as a shorter one."""
         weight = self._weight[stop, column] - self._weight[first, column]
-        rows = np.minimum(stop - first, ratio(weight, self._mean_weight[column])).clip(1)
+        samples = self._samples[stop, column] - self._samples[first, column]
+        rows = np.minimum(stop - first, ratio(samples * self.rows, self._samples[-1, column])).clip(
+            1
+        )
         return weight * _at(self._rho[:, shape], rows, column)
 
     def _tested(

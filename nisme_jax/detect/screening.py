@@ -53,6 +53,12 @@ def first_pass(nominal: Nominal, may_widen: bool = False) -> tuple[Screened, boo
     return screened, wider is not None
 
 
+def clean_pass(nominal: Nominal) -> Pass:
+    """Of rows that are known to be clean, so that their repeats are no freezes."""
+    none = np.zeros_like(nominal.sampled)
+    return rescreened(nominal, Screened(nominal.run(), (), none, none)).found
+
+
 def next_pass(nominal: Nominal, last: Screened, signals: np.ndarray) -> Screened:
     """With `signals` taken out."""
     return rescreened(nominal, replace(last, found=nominal.run(signals, last.ignored)))

@@ -93,6 +93,8 @@ class Settings:
     """If that is also this many standard errors, since there are many sensors and time scales."""
     misfit_rows: int = 4
     """A learnt model's misfit is averaged over these. Stored limits are defined by it."""
+    freed_sensors: int = 2
+    """A learnt model's alarm is a process upset unless so many sensors explain it. By judgement."""
     misfit_sigmas: float = 6.0
     """One row's misfit counts up to this, and down to half of it, so that none decides alone."""
 

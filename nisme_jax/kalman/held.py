@@ -43,6 +43,8 @@ _MOST_MISSING = 0.25
 """The share of its rows that a sensor may miss while it is not absent. By judgement."""
 _UNEVEN = 0.3
 """The share by which time steps may differ from their median. By judgement."""
+_SETTLING_ROWS = 8
+"""At each end, so many rows get their own gains, since the variances change fast there."""
 _FEWEST_ROWS_A_BLOCK = 4
 """Blocks that are shorter on average cost more than each row's own gains."""
 
@@ -91,6 +93,7 @@ def plan_blocks(
         while row < stop:
             left = (stop - row + 1) // 2 if stop == len(missing) else stop - row
             most = min(max((row - first) // 2, 1), left, longest)
+            most = most if _SETTLING_ROWS <= row < len(missing) - _SETTLING_ROWS else 1
             blocks.append(range(row, row + (1 << (most.bit_length() - 1))))
             row = blocks[-1].stop
     has_gaps = ((missing & ~absent).sum(0) > _MOST_MISSING * (~absent).sum(0)).any()

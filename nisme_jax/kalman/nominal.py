@@ -73,6 +73,19 @@ class Pass:
         """Given all rows."""
         return self.steps.mean + self.smoothed.correction
 
+    @cached_property
+    def hidden(self) -> Bool[np.ndarray, "rows sources"]:
+        """Where a source shows mostly through a missing sample, which held gains do not know."""
+        hidden = np.zeros(self.signals.shape, bool)
+        for block, H in zip(self.blocks, self.system.H, strict=True):
+            gaps = ~self.present[block.start : block.stop]
+            if len(missing := np.flatnonzero(gaps.any(0))):
+                sizes = (H**2).sum(0)
+                is_alike = 2 * (H[:, missing].T @ H) ** 2 > sizes[missing, None] * sizes
+                hidden[block.start : block.stop] = 1.0 * gaps[:, missing] @ is_alike
+        hidden[:, : self.present.shape[1]] = ~self.present
+        return hidden
+
     def adjoint(self, row: int) -> Adjoint:
         """Of the rows from `row` on."""
         if row == len(self):
@@ -208,12 +221,12 @@ class Nominal:
         results, changes = jax.device_get((backward[::-1], changes))
         found, smoothed = _joined([result[1:3] for result in results], blocks)
         system, N = jax.tree.map(lambda *each: np.stack(each), *(r[::3] for r in results))
-        smoothed.score[:, : present.shape[1]] *= present
-        smoothed.information[:, : present.shape[1]] *= present
         lengths = np.array([len(block) for block in blocks])
         gains = np.repeat(np.arange(len(blocks)), lengths)
         change = np.median(np.array(changes)[gains]) + 0 * found.white.sum()
-        return Pass(signals, present, found, smoothed, system, N, gains, blocks), change
+        own = Pass(signals, present, found, smoothed, system, N, gains, blocks)
+        smoothed.score[own.hidden] = smoothed.information[own.hidden] = 0
+        return own, change
 
     def _tame(self) -> Wild:
         """A filter that starts a trace has yet to converge, and so follows whatever it sees."""

@@ -79,17 +79,20 @@ def calibrated(runs: Sequence[tuple[Problem, Trace]], period: float) -> Calibrat
     any_problem, _ = runs[0]
     sources = sources_of(any_problem)
     m = len(any_problem.model.outputs)
-    levels, parts, information = [], [], []
+    levels, parts, information, sigmas = [], [], [], []
     for run in starmap(CleanRun, runs):
         levels.append(misfit.of_pass(run.found)[run.settled])
         parts += run.dispersions()
         rho = run.signatures.rho[: _OFFSET_LEVEL + 1, STEP]
         information.append((run.signatures.information * rho[-1])[:m])
+        sigmas.append(run.signatures.sigma[:m])
     limits = limits_of(pooled(parts), sources, period, lasting=True)
     learnt = _misfit_limits(np.concatenate(levels))
     problem = replace(any_problem, mismatch=Mismatch(limits=limits, learnt=learnt))
     inflation = inflation_table(problem, sources, _OFFSET_LEVEL + 1, period)[-1, :m]
-    return Calibration(limits, learnt, _smallest_offsets(np.median(information, 0), inflation))
+    pays_prior = _smallest_offsets(np.median(information, 0), inflation)
+    clears_noise = np.sqrt(SETTINGS.margin) * np.median(sigmas, 0)
+    return Calibration(limits, learnt, np.maximum(pays_prior, clears_noise))
 
 
 def _smallest_offsets(

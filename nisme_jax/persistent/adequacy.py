@@ -26,7 +26,10 @@ def _needs_weak_signals(page: Page) -> bool:
     for segment, signal in page.explanation.signals.items():
         if not catalogue.is_switch(segment.source):
             size, share = np.sqrt(np.mean(signal**2)), segment.rows / catalogue.rows
-            wanders = bool(SHAPES[segment.shape].noise) and size < SETTINGS.chance_sigmas
+            is_load = share > SETTINGS.fills_share and catalogue.kind(segment.source) != "sensor"
+            wanders = bool(SHAPES[segment.shape].noise) and (
+                is_load or size < SETTINGS.chance_sigmas
+            )
             any_size[segment.source] += share
             weak[segment.source] += share * wanders
             faint += size < 1
@@ -39,7 +42,7 @@ def _needs_weak_signals(page: Page) -> bool:
 
 
 def _is_overdispersed(page: Page) -> bool:
-    """Whether a sensor's tests vary more than chance allows where nothing was found.
+    """Whether a source's tests vary more than chance allows where nothing was found.
 
     A variance from n windows has a standard error of √(2 / n).
     """
@@ -49,8 +52,9 @@ def _is_overdispersed(page: Page) -> bool:
         quiet[segment.first : segment.stop] = False
     if quiet.mean() < 1 - SETTINGS.fills_share:
         quiet[:] = True
-    sensors = catalogue.scanned[catalogue.scanned < page.found.present.shape[1]]
-    variance, windows, _ = Scan(catalogue.signatures, page.found, sensors).dispersion(quiet)
+    is_sensor = catalogue.scanned < page.found.present.shape[1]
+    sources = catalogue.scanned[is_sensor | (not is_large(page.nominal.problem))]
+    variance, windows, _ = Scan(catalogue.signatures, page.found, sources).dispersion(quiet)
     by_chance = SETTINGS.excess_sigmas * np.sqrt(ratio(np.full_like(variance, 2), windows))
     is_excessive = variance - 1 > np.maximum(SETTINGS.excess_variance, by_chance)
     return bool((is_excessive & (windows > 0))[: level_of(SETTINGS.context_rows)].any())

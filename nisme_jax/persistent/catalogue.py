@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 from nisme_jax.detect.limits import inflation_table
 from nisme_jax.detect.scan import Scan
 from nisme_jax.detect.settings import SETTINGS
+from nisme_jax.detect.upsets import upsets
 from nisme_jax.kalman.nominal import Nominal, Pass
 from nisme_jax.kalman.signatures import STEP, Signatures, signatures_of
 from nisme_jax.model.modes import requested_modes
@@ -35,6 +36,7 @@ class Catalogue:
         guard: the rows over which its scores are correlated.
         scanned: the numbers of the sources that show at all, less the twins of others.
         inflation: the factor on the variance of an innocent residual, by length of window.
+        upset: the rows on which the plant itself left a learnt model. They are not searched.
         errs, is_linear: the model is known to be imperfect; to be linear.
         tests: of all sources in the first pass, if the problem has limits to hold them against.
     """
@@ -52,6 +54,7 @@ class Catalogue:
     guard: Int[np.ndarray, "sources"]
     scanned: Int[np.ndarray, "scanned"]
     inflation: Float[np.ndarray, "levels sources"]
+    upset: Bool[np.ndarray, "rows"]
     errs: bool
     is_linear: bool
     signatures: Signatures
@@ -89,7 +92,7 @@ class Catalogue:
 def catalogue_of(nominal: Nominal, options: Options, found: Pass) -> Catalogue:
     """For the rows of `nominal`, whose first pass is `found`."""
     signatures = signatures_of(found)
-    problem, sources = nominal.problem, nominal.sources
+    problem, sources, learnt = nominal.problem, nominal.sources, nominal.problem.mismatch.learnt
     number = {source: index for index, source in enumerate(sources)}
     kinds = np.array([source.kind for source in sources])
     target = _targets(problem, options, number)
@@ -125,7 +128,8 @@ def catalogue_of(nominal: Nominal, options: Options, found: Pass) -> Catalogue:
         guard=np.maximum(2 * rho.max(0), SETTINGS.guard_rows).astype(int),
         scanned=np.flatnonzero(shows & ~_redundant(problem, kinds, listed, signatures.twins)),
         inflation=inflation_table(problem, sources, len(rho), period),
-        errs=bool(problem.mismatch.states or problem.mismatch.learnt),
+        upset=upsets(found, learnt) if learnt else np.zeros(len(found), bool),
+        errs=bool(problem.mismatch.states or learnt),
         is_linear=is_time_invariant(problem.model),
         signatures=signatures,
         tests=Scan(signatures, found, every) if problem.mismatch.limits.inflation else None,

@@ -99,7 +99,7 @@ def gains_among(page: Page, offsets: Sequence[Segment]) -> list[Segment]:
     if not tried:
         return []
     nats = (found.chi2 - page.nominal.run(signals, page.explanation.screened.ignored).chi2) / 2
-    least = SETTINGS.shape_nats * inflation_of(catalogue, tried)
+    least = SETTINGS.alternative_nats * inflation_of(catalogue, tried)
     return [s for s, own in zip(tried, least, strict=True) if nats[s.first : s.stop].sum() > own]
 
 

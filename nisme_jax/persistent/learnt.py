@@ -58,7 +58,9 @@ def allow_for_learning(found: Findings, page: Page, learnt: Learnt) -> None:
     found.anomalies = []
     for first, stop in runs_of(before | after).tolist():
         own = slice(first, stop)
-        explained = (named[own] > 0) & (named[own] <= 2) & ~after[own] & ~unlisted[own]
+        explained = (
+            (named[own] > 0) & (named[own] <= SETTINGS.freed_sensors) & ~after[own] & ~unlisted[own]
+        )
         if explained.mean() < 1 - SETTINGS.comparable_share:
             upset[own] = True
             note = "The columns do not behave together as they did in the clean traces."
@@ -69,8 +71,15 @@ def allow_for_learning(found: Findings, page: Page, learnt: Learnt) -> None:
 
     attacks = []
     for attack in found.attacks:
-        name = page.catalogue.name(page.catalogue.source_of(attack.target))
+        source = page.catalogue.source_of(attack.target)
+        name, sigma = page.catalogue.name(source), page.catalogue.signatures.sigma[source]
         if upset[attack.first : attack.stop].mean() > 1 / 2 and attack.kind.name != "frozen":
+            continue
+        if np.mean(attack.signal**2) < SETTINGS.margin * sigma**2:
+            found.notes.append(
+                f"{name} is off for a long time, but by no more than its noise. Rounding or a new "
+                "calibration does that, so it is not reported."
+            )
             continue
         if not learnt.column(name).checked:
             attack = attack.doubted()

@@ -175,7 +175,10 @@ def _other_noises(segments: Sequence[Segment], amplitude: float) -> Iterator[Seg
 
 
 def _pieces(catalogue: Catalogue, signals: Signals, own: Hypothesis) -> Iterator[Hypothesis]:
-    """`own` without the rows on which its signal is quiet: in its own shape, and as offsets."""
+    """`own` without the rows on which its signal is quiet: in its own shape, and as offsets.
+
+    Where only edges show, the level between them is vague, so they are also paired off in turn.
+    """
     if len({segment.source for segment in own}) != 1 or catalogue.is_switch(own[0].source):
         return
     first, guard = own[0].first, catalogue.guard[own[0].source]
@@ -187,7 +190,9 @@ def _pieces(catalogue: Catalogue, signals: Signals, own: Hypothesis) -> Iterator
     spans = (first + runs_of(ndimage.binary_closing(is_on, np.ones(guard))[guard:-guard])).tolist()
     if len(own) == 1 and own[0].noise:
         yield tuple(prior.cut(own[0], *span, amplitude) for span in spans)
-    yield tuple(prior.steady(catalogue, Segment(own[0].source, *span), amplitude) for span in spans)
+    edges = sorted({row for segment in own for row in segment[1:3]})
+    for some in (spans, zip(edges[::2], edges[1::2], strict=False)):
+        yield tuple(prior.steady(catalogue, Segment(own[0].source, *s), amplitude) for s in some)
 
 
 def _outcome(

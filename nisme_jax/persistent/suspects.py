@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nisme_jax.detect.settings import SETTINGS
+from nisme_jax.model.trace import runs_of
 from nisme_jax.persistent.bank import SLOTS
 from nisme_jax.persistent.catalogue import Catalogue
 from nisme_jax.persistent.prior import Hypothesis, Segment, Verdict, depth_of, inflation_of
@@ -130,6 +131,8 @@ def _trial(
     same = [segment for segment in others if segment.source == source]
     lows = [s.stop for s in same] + [(d.stop + first) // 2 for d in bounds if d.stop <= first]
     highs = [s.first for s in same] + [(d.first + stop + 1) // 2 for d in bounds if d.first >= stop]
+    upsets = runs_of(catalogue.upset)
+    lows, highs = [*lows, *upsets[:, 1]], [*highs, *upsets[:, 0]]
     low = max(first - reach, 0, *(row for row in lows if row <= first))
     high = min(stop + reach, catalogue.rows, *(row for row in highs if row >= stop))
     low, high = min([low, *(s.first for s in own)]), max([high, *(s.stop for s in own)])

@@ -154,11 +154,8 @@ def _raw(
         gains = gains - gains[0]
         parts = np.split(white, np.flatnonzero(np.diff(gains)) + 1)
         shown = np.concatenate([part @ own for part, own in zip(parts, B, strict=True)])
-        # Held gains know of no gap, but a signal cannot act through a missing sample.
         acts = np.ones(shown.shape)
-        for column, source in enumerate(sources, rank):
-            if catalogue.kind(source) == "sensor":
-                acts[:, column] = found.present[rows, source]
+        acts[:, rank : rank + len(sources)] = ~found.hidden[rows, sources]
         step, gram = step[gains] * acts[:, None], gram[gains] * acts[:, None] * acts[:, :, None]
         shown, last = shown * acts, whole_step[-1] * acts[-1]
     else:

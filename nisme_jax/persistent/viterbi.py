@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from nisme_jax.detect.scan import Scan, Windows
 from nisme_jax.detect.settings import SETTINGS
@@ -46,6 +47,10 @@ def detections_of(
     windows = Scan(catalogue.signatures, found, scanned).detections(
         catalogue.inflation[:, scanned], cost
     )
+    upset = np.append(
+        0, np.cumsum(ndimage.maximum_filter1d(catalogue.upset, 2 * SETTINGS.guard_rows))
+    )
+    windows = windows.where(upset[windows.first] == upset[windows.stop])
     windows = windows.where(np.lexsort((windows.stop, windows.column)))
     columns, firsts = np.unique(windows.column, return_index=True)
     chains = []
