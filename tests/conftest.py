@@ -18,6 +18,7 @@ LONG_RUNNING = (
     "persistent/test_trust.py",
     "persistent/test_persistent.py",
     "persistent/test_wide.py",
+    "persistent/test_verdicts.py",
     "tuning/test_mismatch.py",
     "tuning/test_shared.py",
     "benchmarks/test_paper.py",

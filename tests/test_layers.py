@@ -5,9 +5,10 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "nisme_jax"
 LAYERS = [
-    *("errors", "backend", "model", "io.traces", "kalman", "results", "bank", "analysis"),
-    *("scenario", "simulate", "online", "tuning", "losses", "tune", "paper", "persistent"),
-    *("estimate", "learning", "learn", "plants", "io", "report", "runs", "cli", "__main__"),
+    *("errors", "backend", "model", "io.traces", "kalman", "detect", "results", "bank"),
+    *("analysis", "scenario", "simulate", "online", "tuning", "losses", "tune", "paper"),
+    *("persistent", "default", "estimate", "learning", "learn", "plants", "io", "report"),
+    *("runs", "cli", "__main__"),
 ]
 
 

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, field
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from benchmarks import cases
 from nisme_jax import Initial, Model, Noise, Problem
@@ -66,17 +68,57 @@ class Plant:
         white = np.sqrt([1 - colour, 1])
         return A, C, Q, R * np.outer(white, white), np.append(START, np.zeros(3)), P
 
-    def simulate(self, rows, seed=0, signals=None, volatility=None):
+    def simulate(self, rows, seed=0, signals=None):
         random, (A, C, Q, R, mean, P) = np.random.default_rng(seed), self.matrices()
         inputs = random.standard_normal((rows, 1))
         pushes, offsets = effects(inputs, np.zeros((rows, SOURCES)) if signals is None else signals)
-        sd = 1 if volatility is None else np.sqrt(volatility)[:, None]
-        pushes = pushes + sd * random.standard_normal((rows, 5)) @ _root(Q)
-        offsets = offsets + sd * random.standard_normal((rows, 2)) @ _root(R)
+        pushes = pushes + random.standard_normal((rows, 5)) @ _root(Q)
+        offsets = offsets + random.standard_normal((rows, 2)) @ _root(R)
         states = [mean + random.standard_normal(5) @ _root(P)]
         for push in pushes[:-1]:
             states.append(A @ states[-1] + push)
         return Trace(time=PERIOD * np.arange(rows), outputs=states @ C.T + offsets, inputs=inputs)
+
+    def dense(self, trace, present):
+        """All states and the `present` samples as one Gaussian, with no signal.
+
+        `sensed` and `moved` are what each row's signals add to the samples and to the states.
+        The states' mean is `state + gain @ residual`, and `variance` is what is left.
+        """
+        rows, present, (A, C, Q, R, mean, P) = len(trace), present.ravel(), self.matrices()
+        carried = np.zeros((rows, 5, rows, 5))  # from what enters on a row to the state on another
+        for lag in range(rows):
+            carried[np.arange(lag, rows), :, np.arange(rows - lag)] = np.linalg.matrix_power(A, lag)
+        shown = np.einsum("mi,kijl->kmjl", C, carried).reshape(2 * rows, -1)[present]
+        carried, entering = carried[:, :2].reshape(2 * rows, -1), block_diag(P, *[Q] * (rows - 1))
+        noise = np.kron(np.eye(rows), R)[np.ix_(present, present)]
+        covariance = shown @ entering @ shown.T + noise
+        pushes, offsets = effects(trace.inputs, np.zeros((rows, SOURCES)))
+        entered = np.append(mean, pushes[:-1])
+        pushed = np.kron(np.eye(rows, k=-1), np.pad(ON_STATES, ((0, 3), (0, 0))))
+        spread = carried @ entering
+        cross = spread @ shown.T
+        gain = np.linalg.solve(covariance, cross.T).T
+        return SimpleNamespace(
+            residual=(trace.outputs - offsets).ravel()[present] - shown @ entered,
+            covariance=covariance,
+            sensed=np.kron(np.eye(rows), ON_OUTPUTS)[present] + shown @ pushed,
+            moved=carried @ pushed,
+            state=carried @ entered,
+            gain=gain,
+            variance=(spread * carried).sum(1) - (gain * cross).sum(1),
+        )
+
+
+def log_density(residual, covariance):
+    """Of a Gaussian with zero mean, less the term in 2π."""
+    chi2 = residual @ np.linalg.solve(covariance, residual)
+    return -(np.linalg.slogdet(covariance)[1] + chi2) / 2
+
+
+def log_likelihood(found):
+    """The same, from a pass."""
+    return -(found.chi2 + found.steps.log_det).sum() / 2
 
 
 def effects(inputs, signals):
@@ -101,4 +143,4 @@ def ring_pass(missing, hold=True):
     """The smallest ring that holds its gains, without a random share of its samples."""
     problem, trace = _ring()
     ignored = np.random.default_rng(0).random(trace.outputs.shape) < missing
-    return Nominal(problem, trace, ignored=ignored, hold=hold).run()
+    return Nominal(problem, trace, hold=hold).run(ignored=ignored)

@@ -71,14 +71,16 @@ def test_a_slow_drag_that_is_released_does_not_accuse_the_recovered_sensor():
     ].mean() > 0.95
 
 
-def test_a_jump_that_could_have_either_side_names_no_side():
+def test_a_jump_that_could_have_either_side_is_an_event_with_a_note_on_both():
     problem = replace(CART, initial=Initial(0.0, [1e6, 1.0]))
-    outputs = drive()[1]
+    states, outputs = drive()
     outputs[600:, 0] += 20
-    summary = judged(outputs, problem).summary
-    (jump,) = summary.anomalies
-    assert not summary.events and jump.suspects[0] == "gps" and "which side" in jump.note
-    assert jump.first_row <= 600 <= jump.last_row
+    result = judged(outputs, problem)
+    ((name, first, last),) = stretches(result.summary.events)
+    assert name == "gps" and 600 in (first, last + 1) and not result.summary.anomalies
+    (note,) = (note for note in result.summary.notes if "which side" in note)
+    assert "to 599" in note and "600 to 1199" in note
+    assert (np.abs(result.estimates.state - states) < 3 * result.estimates.state_sd).mean() > 0.95
 
 
 @pytest.mark.parametrize("covariance", [1.0, 0.0])
@@ -144,17 +146,18 @@ def test_a_model_that_is_undefined_where_the_plant_goes_is_refused():
         judged(outputs[:, None], Problem(model, Noise(1e-5, 4e-4), Initial(1.0, 0.01)))
 
 
-def test_a_run_goes_on_from_each_of_its_checkpoints_to_the_same_result():
+def test_a_run_goes_on_from_each_of_its_checkpoints_to_the_same_result(monkeypatch):
+    monkeypatch.setattr("nisme_jax.persistent.rule._PART_ROWS", 500)
     outputs = drive()[1]
     outputs[100:300, 0] += 12
     outputs[600:900, 1] += np.sin(np.arange(300) / 20) + 1.5
     trace, saved, whole = Trace(time=np.arange(ROWS), outputs=outputs), [], []
     for part in estimate_in_parts(CART, trace):
-        saved += [deepcopy(part.checkpoint())] if part.checkpoint and part.estimates is None else []
+        saved += [deepcopy(part.checkpoint())] if part.checkpoint else []
         whole.append(part)
     assert len(saved) > 1 and len(whole[-1].summary.events) == 2
-    for arrays in saved:
-        parts = list(estimate_in_parts(CART, trace, resume=arrays))
+    for done, arrays in enumerate(saved, 1):
+        parts = [*whole[:done], *estimate_in_parts(CART, trace, resume=arrays)]
         assert parts[-1].summary == whole[-1].summary
         rows = [join([p.estimates for p in run if p.estimates]) for run in (parts, whole)]
         np.testing.assert_array_equal(rows[0].state_sd, rows[1].state_sd)
@@ -191,13 +194,13 @@ def three_gauges(errors=(), rows=ROWS, **channel):
     return problem, np.random.default_rng(0).normal(size=(rows, 3))
 
 
-def test_a_lasting_offset_that_is_too_weak_to_name_is_an_anomaly():
+def test_a_lasting_offset_that_is_weak_is_named_without_certainty():
     problem, outputs = three_gauges((ErrorState("bias", "b", 0.1, 1e4),), 4 * ROWS)
     outputs[400:800, 0] += 0.42
     summary = judged(outputs, problem).summary
-    (anomaly,) = summary.anomalies
-    assert not summary.events and anomaly.suspects[0] == "a"
-    assert abs(anomaly.first_row - 400) < 60 and abs(anomaly.last_row - 799) < 60
+    (event,) = summary.events
+    assert not summary.anomalies and event.name == "a" and event.probability < 0.99
+    assert abs(event.first_row - 400) < 60 and abs(event.last_row - 799) < 60
 
 
 def test_noise_that_grows_on_one_sensor_is_neither_a_glitch_nor_a_rough_spell():

@@ -3,7 +3,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from nisme_jax.kalman.misfit import alarmed, excursions
+from nisme_jax.detect.misfit import alarmed, excursions
 from nisme_jax.model.learnt import Learnt
 
 
