@@ -4,6 +4,7 @@ A process upset, a change in the plant itself, shows in many columns at once. It
 their misfit, and reported as an anomaly. Sensors are named only where a few explain it.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +19,7 @@ from nisme_jax.model.learnt import SAME_RATE, Learnt, resolution_of
 from nisme_jax.model.noise import plus_variances
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Recording, runs_of
-from nisme_jax.persistent.findings import AnomalyRows, Findings
+from nisme_jax.persistent.findings import AnomalyRows, Attack, Findings
 from nisme_jax.persistent.page import Page
 
 
@@ -47,6 +48,7 @@ def allow_for_learning(found: Findings, page: Page, learnt: Learnt) -> None:
     before, after = (
         misfit.alarmed(misfit.of_pass(p), learnt) for p in (page.unexplained, page.found)
     )
+    found.attacks = list(_credible(found, page, learnt))
     named = np.zeros(rows, int)
     for attack in found.attacks:
         named[attack.first : attack.stop] += 1
@@ -69,25 +71,30 @@ def allow_for_learning(found: Findings, page: Page, learnt: Learnt) -> None:
             suspects = tuple(names[index] for index in _discordant(page.unexplained, own))
             found.anomalies.append(AnomalyRows(first, stop, suspects, note))
 
-    attacks = []
+    found.attacks = [
+        attack
+        for attack in found.attacks
+        if upset[attack.first : attack.stop].mean() <= 1 / 2 or attack.kind.name == "frozen"
+    ]
+
+
+def _credible(found: Findings, page: Page, learnt: Learnt) -> Iterator[Attack]:
+    """The attacks that stand out from their column's noise, doubted if nothing vouches for it."""
     for attack in found.attacks:
         source = page.catalogue.source_of(attack.target)
         name, sigma = page.catalogue.name(source), page.catalogue.signatures.sigma[source]
-        if upset[attack.first : attack.stop].mean() > 1 / 2 and attack.kind.name != "frozen":
-            continue
         if np.mean(attack.signal**2) < SETTINGS.margin * sigma**2:
             found.notes.append(
                 f"{name} is off for a long time, but by no more than its noise. Rounding or a new "
-                "calibration does that, so it is not reported."
+                "calibration does that, so it is not named."
             )
-            continue
-        if not learnt.column(name).checked:
-            attack = attack.doubted()
+        elif learnt.column(name).checked:
+            yield attack
+        else:
+            yield attack.doubted()
             found.notes.append(
                 f"No other column vouches for {name}, so its event may be a real change."
             )
-        attacks.append(attack)
-    found.attacks = attacks
 
 
 def _discordant(found: Pass, rows: slice) -> np.ndarray:
