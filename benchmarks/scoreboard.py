@@ -51,12 +51,13 @@ class Marks(NamedTuple):
 
 
 class Case(NamedTuple):
-    """`estimate` takes the `given` arguments. `truth` is the attacks, in words."""
+    """`estimate` takes the `given` arguments. `attacks` are counted, and `truth` is in words."""
 
     group: str
     label: str
     given: tuple[Any, ...]
     mark: Callable[[nisme.Result], Marks]
+    attacks: int
     truth: str
 
 
@@ -105,10 +106,14 @@ def grid_cases(share: float, group: str, given: argparse.Namespace) -> Iterator[
         network = networks.ieee68().with_pmus(share, seed)
         swing, problem = Swing(network), networks.problem_of(network)
         for attacks in ([], swing.schedule(_GRID_ROWS, seed)):
-            mark = partial(_grid_marks, attacks, swing.evidence(attacks) if attacks else [])
+            evidence = swing.evidence(attacks) if attacks else []
+            mark, visible = (
+                partial(_grid_marks, attacks, evidence),
+                np.greater(evidence, scores.VISIBLE),
+            )
             truth = ", ".join(f"{a.name} {a.first}-{a.rows.stop - 1}" for a in attacks)
             arguments = problem, swing.run(_GRID_ROWS, attacks, seed)
-            yield Case(group, f"seed {seed}", arguments, mark, truth)
+            yield Case(group, f"seed {seed}", arguments, mark, int(visible.sum()), truth)
 
 
 def recorded_cases(given: argparse.Namespace) -> Iterator[Case]:
@@ -117,7 +122,7 @@ def recorded_cases(given: argparse.Namespace) -> Iterator[Case]:
         for added, frame in recordings.held_frames(folder):
             true = [TrueEvent(added.channel, *added[3:])] if added else []
             label, arguments = added.kind if added else "clean", (problem, read(frame), options)
-            yield Case(folder.name, label, arguments, partial(marks_of, true), _spans(true))
+            yield _case(folder.name, label, arguments, true)
 
 
 PARTS = {
@@ -134,8 +139,11 @@ def _in_turn(items: Sequence[str], turn: int, count: int) -> list[str]:
 
 
 def _battery_case(group: str, run: battery.Run) -> Case:
-    mark = partial(marks_of, run.events)
-    return Case(group, run.label, (run.problem, run.trace), mark, _spans(run.events))
+    return _case(group, run.label, (run.problem, run.trace), run.events)
+
+
+def _case(group: str, label: str, given: tuple[Any, ...], true: Sequence[TrueEvent]) -> Case:
+    return Case(group, label, given, partial(marks_of, true), len(true), _spans(true))
 
 
 def marks_of(attacks: Sequence[TrueEvent], result: nisme.Result) -> Marks:
@@ -166,14 +174,15 @@ def _spans(stretches: Sequence[Any], most: int = 12) -> str:
     return ", ".join(phrases[:most] + ["…"] * (len(phrases) > most))
 
 
-def outcome_of(case: Case, attacks: int = 0) -> Outcome:
-    """A run on which the library raises an error misses its `attacks`, and the others still run."""
+def outcome_of(case: Case) -> Outcome:
+    """A run on which the library raises an error misses its attacks, and the others still run."""
     start = time.process_time()
     try:
         result = nisme.estimate(*case.given)
     except Exception as error:
         traceback.print_exc(-2)
-        return Outcome(Marks(attacks, 0, 0, 0), (), 0, None, False, 0.0, repr(error), failed=True)
+        marks = Marks(case.attacks, 0, 0, 0)
+        return Outcome(marks, (), 0, None, False, 0.0, repr(error), failed=True)
     summary, seconds = result.summary, time.process_time() - start
     findings = [*summary.events, *summary.anomalies]
     return Outcome(
@@ -240,7 +249,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             with variations.changed(changes, recompile=is_baked):
                 for k, case in enumerate(cases):
                     if is_baked or not reads[k].names.isdisjoint(changes):
-                        outcomes[k] = outcome_of(case, usual[k].marks.attacks)
+                        outcomes[k] = outcome_of(case)
                     if outcomes[k].verdict != usual[k].verdict:
                         count += 1
                         _log(case, outcomes[k], f"{label}: ")
