@@ -14,9 +14,10 @@ from nisme_jax.detect.freezes import Run
 from nisme_jax.detect.settings import SETTINGS
 from nisme_jax.model.problem import target_names
 from nisme_jax.model.trace import runs_of
+from nisme_jax.persistent.bank import SLOTS
 from nisme_jax.persistent.kinds import Kind, gains_among, kind_of
 from nisme_jax.persistent.page import Page
-from nisme_jax.persistent.prior import SHAPES, Segment
+from nisme_jax.persistent.prior import SHAPES, Segment, depth_of
 
 EVEN_ODDS = 0.5
 """An event is reported from this probability on; and has no more if the model may be the cause."""
@@ -76,7 +77,11 @@ def findings_of(page: Page) -> Findings:
     """Whatever is not reported stays out of the state all the same."""
     screened = page.explanation.screened
     found = Findings(screened.stray.copy())
-    for event in _events(sorted(page.explanation.signals)):
+    segments = set(page.explanation.signals)
+    for crowd in _crowds(page):
+        found.anomalies.append(_as_anomaly(page, crowd))
+        segments -= crowd
+    for event in _events(sorted(segments)):
         _add_event(found, page, event)
     for run in screened.repeats:
         if not freezes.is_pause(page.nominal, run) and freezes.has_moved(
@@ -95,6 +100,29 @@ def findings_of(page: Page) -> Findings:
     for gain in gains_among(page, list(offsets)):
         found.attacks[offsets[gain]] = found.attacks[offsets[gain]]._replace(kind=Kind("gain"))
     return found
+
+
+def _crowds(page: Page) -> list[set[Segment]]:
+    """Related segments that fill the bank's slots at once, several of which wander.
+
+    So many free signals can fit anything. They show that the model fails there, and not where.
+    """
+    segments, crowds = page.explanation.signals, list[set[Segment]]()
+    wandering = {segment for segment in segments if SHAPES[segment.shape].noise}
+    for one in sorted(wandering):
+        related = page.catalogue.related(one.source)
+        crowd = {other for other in segments if related[other.source] and other.coincides(one)}
+        if depth_of(crowd) >= SLOTS and len({s.source for s in crowd & wandering}) > 1:
+            joined = crowd.union(*(other for other in crowds if other & crowd))
+            crowds = [*(other for other in crowds if not other & crowd), joined]
+    return crowds
+
+
+def _as_anomaly(page: Page, crowd: set[Segment]) -> AnomalyRows:
+    ranked = sorted(crowd, key=lambda segment: (-page.explanation.verdicts[segment].nats, segment))
+    suspects = tuple(dict.fromkeys(page.catalogue.name(segment.source) for segment in ranked))
+    note = "Only many signals at once explain these rows, so the model probably fails here."
+    return AnomalyRows(min(s.first for s in crowd), max(s.stop for s in crowd), suspects, note)
 
 
 def _events(segments: Sequence[Segment]) -> Iterator[list[Segment]]:

@@ -105,7 +105,8 @@ def _is_confirmed(catalogue: Catalogue, outcome: Outcome) -> bool:
     ((segment, verdict),) = outcome.verdicts.items()
     has_edges = segment[:3] == lead[:3] and 0 < segment.first < segment.stop < catalogue.rows
     is_sure = not verdict.rival and inflation_of(catalogue, [segment])[0] <= stretch.variance
-    return bool(has_edges and is_sure and segment.shape in ("offset", "open"))
+    is_steady = segment.shape in ("offset", "open")
+    return bool(has_edges and is_sure and is_steady and catalogue.is_listed(segment.source))
 
 
 def _has_a_contender(

@@ -52,17 +52,16 @@ def detections_of(
     )
     windows = windows.where(upset[windows.first] == upset[windows.stop])
     windows = windows.where(np.lexsort((windows.stop, windows.column)))
-    columns, firsts = np.unique(windows.column, return_index=True)
-    chains = []
-    for column, own in zip(
-        columns, np.split(np.arange(len(windows.stop)), firsts[1:]), strict=False
-    ):
-        source = int(scanned[column])
-        # The limits say which windows count. Among those, no time scale is to be preferred.
-        tests = windows.where(own)._replace(nats=windows.nats[own] + cost[column])
-        gains = tests.nats * tests.inflation / tests.inflation.min() - cost[column]
-        path = best_path(tests.first, tests.stop, gains, catalogue.guard[source])
-        chains += _chains(catalogue, source, tests.where(path))
+    windows = windows._replace(nats=windows.nats + cost[windows.column])
+    paths = []
+    for own in np.split(np.arange(len(windows.stop)), 1 + np.flatnonzero(np.diff(windows.column))):
+        if len(own):
+            column, first, stop, nats, _, inflation = windows.where(own)
+            # The limits say which windows count. Among those, no time scale is to be preferred.
+            gains = nats * inflation / inflation.min() - cost[column]
+            paths.append(own[best_path(first, stop, gains, catalogue.guard[scanned[column[0]]])])
+    picked = windows.where(np.concatenate([np.zeros(0, int), *paths]))
+    chains = [chain for path in paths for chain in _chains(catalogue, windows.where(path), picked)]
     for span in rejected:
         related = catalogue.related(span.source)
         chains = [c for c in chains if not (related[c.source] and span.matches(Segment(*c[:3])))]
@@ -88,11 +87,20 @@ def best_path(first: np.ndarray, stop: np.ndarray, gains: np.ndarray, guard: int
     return np.array(path[::-1], int)
 
 
-def _chains(catalogue: Catalogue, source: int, path: Windows) -> Iterator[Detection]:
-    """Windows that little more than the guard parts are one signal, which is no step."""
+def _chains(catalogue: Catalogue, path: Windows, picked: Windows) -> Iterator[Detection]:
+    """Windows that little more than the guard parts are one signal, which is no step.
+
+    One that lies under a stronger window of another source may be that one's echo, and stays apart.
+    """
+    source = int(catalogue.scanned[path.column[0]])
+    others = picked.where(catalogue.related(source)[catalogue.scanned[picked.column]])
+    shared = np.minimum(path.stop[:, None], others.stop) - np.maximum(path.first[:, None], others.first)
+    strongest = ((shared > 0) * others.nats * others.inflation).max(1)
+    is_echo = path.nats * path.inflation < strongest
     rows = path.stop - path.first
     small = SETTINGS.comparable_share * np.minimum(rows[1:], rows[:-1])
     apart = path.first[1:] - path.stop[:-1] > 2 * catalogue.guard[source] + small
+    apart |= is_echo[1:] != is_echo[:-1]
     for chain in np.split(np.arange(len(path.first)), 1 + np.flatnonzero(apart)):
         best = chain[path.nats[chain].argmax()]
         yield Detection(
@@ -118,7 +126,7 @@ def _strongest(catalogue: Catalogue, chains: list[Detection]) -> Iterator[Detect
     while waiting.any():
         index = waiting.argmax()
         leader = chains[index]
-        reach = catalogue.guard[source] * np.log(test[index] / test).clip(1)
+        reach = SETTINGS.guard_rows + catalogue.guard[source] * np.log(test[index] / test)
         near = waiting & (first < leader.stop + reach) & (leader.first - reach < stop)
         copied = test[index] * catalogue.coherence(leader.source)[0, source]
         near &= catalogue.related(leader.source)[source] | (
