@@ -7,17 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import ndimage
 
 from nisme_jax.detect import freezes
 from nisme_jax.detect.freezes import Run
 from nisme_jax.detect.settings import SETTINGS
 from nisme_jax.model.problem import target_names
 from nisme_jax.model.trace import runs_of
-from nisme_jax.persistent.bank import SLOTS
+from nisme_jax.persistent.anomalies import AnomalyRows, as_anomaly, crowds_of
 from nisme_jax.persistent.kinds import Kind, gains_among, kind_of
 from nisme_jax.persistent.page import Page
-from nisme_jax.persistent.prior import SHAPES, Segment, depth_of
+from nisme_jax.persistent.prior import SHAPES, Segment
 
 EVEN_ODDS = 0.5
 """An event is reported from this probability on; and has no more if the model may be the cause."""
@@ -53,15 +52,6 @@ class Attack(NamedTuple):
         return self._replace(probability=min(self.probability, EVEN_ODDS))
 
 
-class AnomalyRows(NamedTuple):
-    """An anomaly on rows `first` to `stop`."""
-
-    first: int
-    stop: int
-    suspects: tuple[str, ...]
-    note: str
-
-
 @dataclass
 class Findings:
     """`small` would be attacks, but for their channel's `min_size`."""
@@ -78,8 +68,8 @@ def findings_of(page: Page) -> Findings:
     screened = page.explanation.screened
     found = Findings(screened.stray.copy())
     segments = set(page.explanation.signals)
-    for crowd in _crowds(page):
-        found.anomalies.append(_as_anomaly(page, crowd))
+    for crowd in crowds_of(page):
+        found.anomalies.append(as_anomaly(page, crowd))
         segments -= crowd
     for event in _events(sorted(segments)):
         _add_event(found, page, event)
@@ -100,29 +90,6 @@ def findings_of(page: Page) -> Findings:
     for gain in gains_among(page, list(offsets)):
         found.attacks[offsets[gain]] = found.attacks[offsets[gain]]._replace(kind=Kind("gain"))
     return found
-
-
-def _crowds(page: Page) -> list[set[Segment]]:
-    """Related segments that fill the bank's slots at once, several of which wander.
-
-    So many free signals can fit anything. They show that the model fails there, and not where.
-    """
-    segments, crowds = page.explanation.signals, list[set[Segment]]()
-    wandering = {segment for segment in segments if SHAPES[segment.shape].noise}
-    for one in sorted(wandering):
-        related = page.catalogue.related(one.source)
-        crowd = {other for other in segments if related[other.source] and other.coincides(one)}
-        if depth_of(crowd) >= SLOTS and len({s.source for s in crowd & wandering}) > 1:
-            joined = crowd.union(*(other for other in crowds if other & crowd))
-            crowds = [*(other for other in crowds if not other & crowd), joined]
-    return crowds
-
-
-def _as_anomaly(page: Page, crowd: set[Segment]) -> AnomalyRows:
-    ranked = sorted(crowd, key=lambda segment: (-page.explanation.verdicts[segment].nats, segment))
-    suspects = tuple(dict.fromkeys(page.catalogue.name(segment.source) for segment in ranked))
-    note = "Only many signals at once explain these rows, so the model probably fails here."
-    return AnomalyRows(min(s.first for s in crowd), max(s.stop for s in crowd), suspects, note)
 
 
 def _events(segments: Sequence[Segment]) -> Iterator[list[Segment]]:
@@ -158,6 +125,9 @@ def _add_event(found: Findings, page: Page, event: Sequence[Segment]) -> None:
         note = f"The best explanation is a signal on {where}, which is no listed channel: {size}."
         if verdict.any_attack > 1 - np.exp(-SETTINGS.alternative_nats):
             found.anomalies.append(AnomalyRows(first, stop, suspects, note))
+    elif catalogue.errs and main.shape == "noise" and stop - first < _glitch_rows(page):
+        note = f"A burst of noise on {where}, too brief to tell from a jolt or a gust."
+        found.anomalies.append(AnomalyRows(first, stop, suspects, note))
     elif catalogue.is_switch(source) and round(signal.mean()) != 1:
         note = f"The effect is {signal.mean():.2g} times that of {where}."
         found.anomalies.append(AnomalyRows(first, stop, suspects, note))
@@ -179,7 +149,11 @@ def _is_glitch(page: Page, main: Segment, first: int, stop: int, signal: np.ndar
     own_sigma = np.max(page.found.smoothed.information[first:stop, source]) ** -0.5
     shakes = SHAPES[main.shape].noise and signal[present].std() > abs(signal[present].mean())
     is_moderate = signal[present].std() < SETTINGS.typical_sigmas * own_sigma
-    return bool(shakes and is_moderate and present.sum() < SETTINGS.glitch_rows)
+    return bool(shakes and is_moderate and present.sum() < _glitch_rows(page))
+
+
+def _glitch_rows(page: Page) -> float:
+    return SETTINGS.glitch_rows * (SETTINGS.margin if page.catalogue.errs else 1)
 
 
 def _add_attack(found: Findings, page: Page, attack: Attack, other_side: Segment | None) -> None:
@@ -235,21 +209,6 @@ def _add_run(found: Findings, page: Page, run: Run, kind: Kind, what: str) -> No
         others += [attack.on(stop, attack.stop)] if stop < attack.stop else []
     signal, variance = freezes.departure(page.nominal, page.found, run)
     found.attacks = [*others, Attack(target, first, stop, 1.0, (), signal, variance, kind)]
-
-
-def misfits(page: Page) -> Iterator[AnomalyRows]:
-    """Where most rows' χ² is far too large, with all that was found taken out."""
-    found, catalogue = page.found, page.catalogue
-    sensors = found.present.shape[1]
-    allowed = SETTINGS.chance_sigmas**2 * found.present @ catalogue.inflation[0, :sensors]
-    rows = np.flatnonzero(allowed)
-    is_gross = ndimage.median_filter(found.chi2[rows] > allowed[rows], SETTINGS.glitch_rows)
-    for first, stop in runs_of(is_gross):
-        own = slice(rows[first], rows[stop - 1] + 1)
-        squares = (found.steps.innovation[own] ** 2).sum(0)
-        worst = np.argsort(-squares)[: (squares > SETTINGS.comparable_share * squares.max()).sum()]
-        note = "The trace departs from the model here, in a way that no signal explains."
-        yield AnomalyRows(int(own.start), int(own.stop), tuple(map(catalogue.name, worst)), note)
 
 
 def _reported_name(page: Page, source: int) -> str:

@@ -19,7 +19,8 @@ from nisme_jax.model.learnt import SAME_RATE, Learnt, resolution_of
 from nisme_jax.model.noise import plus_variances
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.trace import Recording, runs_of
-from nisme_jax.persistent.findings import AnomalyRows, Attack, Findings
+from nisme_jax.persistent.anomalies import AnomalyRows
+from nisme_jax.persistent.findings import Attack, Findings
 from nisme_jax.persistent.page import Page
 
 

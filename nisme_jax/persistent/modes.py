@@ -10,7 +10,8 @@ from nisme_jax.model.modes import requested_modes
 from nisme_jax.model.options import Options
 from nisme_jax.model.problem import Problem, event_names, target_names
 from nisme_jax.model.trace import runs_of
-from nisme_jax.persistent.findings import AnomalyRows, Attack, Findings
+from nisme_jax.persistent.anomalies import AnomalyRows
+from nisme_jax.persistent.findings import Attack, Findings
 
 
 def keep_within_limits(found: Findings, problem: Problem, options: Options) -> None:

@@ -18,6 +18,7 @@ from nisme_jax.model.options import Options
 from nisme_jax.persistent import search
 from nisme_jax.persistent.catalogue import Catalogue, catalogue_of
 from nisme_jax.persistent.posterior import Bands, bands_of
+from nisme_jax.persistent.prior import Segment
 from nisme_jax.persistent.search import Explanation
 from nisme_jax.results.verdict import Progress
 
@@ -48,7 +49,9 @@ class Page:
     @cached_property
     def bands(self) -> Bands:
         verdicts = self.explanation.verdicts
-        rival = {other for own, verdict in verdicts.items() for other in verdict.rival or [own]}
+        rival = {
+            other for own, verdict in verdicts.items() for other in verdict.rival or [_later(own)]
+        }
         return bands_of(self.catalogue, self.found, self.explanation.signals, tuple(sorted(rival)))
 
     def turning_row(self) -> int:
@@ -71,6 +74,13 @@ class Page:
         mean = found.steps.mean[row] + bands.state[row] - found.state[row]
         added = bands.variance[row] - found.smoothed.variance[row]
         return Prediction(mean, plus_variances(found.system.P[found.gains[row]], added))
+
+
+def _later(segment: Segment) -> Segment:
+    """A drift's start is vague, so the bands also cover one that starts later by its slack."""
+    if segment.shape != "drift" or segment.knee:
+        return segment
+    return segment._replace(first=segment.first + int(min(np.exp(segment.slack), segment.rows / 2)))
 
 
 def explained(nominal: Nominal, options: Options, progress: Progress) -> Page:

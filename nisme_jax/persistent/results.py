@@ -59,7 +59,7 @@ class Ledger:
     """What the pages so far have found.
 
     Attributes:
-        outliers: for each sensor, the first row, last row and samples of each stretch of them.
+        outliers: for each sensor, the first and last row of each stretch of them.
         modes: the rows of each set of targets, whose names are joined as JSON.
     """
 

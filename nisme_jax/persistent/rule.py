@@ -14,8 +14,8 @@ from nisme_jax.model.options import Options
 from nisme_jax.model.problem import Problem
 from nisme_jax.model.sources import sources_of
 from nisme_jax.model.trace import Recording
-from nisme_jax.persistent import cautions, learnt
-from nisme_jax.persistent.findings import Findings, findings_of, misfits
+from nisme_jax.persistent import anomalies, cautions, learnt
+from nisme_jax.persistent.findings import Findings, findings_of
 from nisme_jax.persistent.modes import keep_within_limits
 from nisme_jax.persistent.page import Page, explained
 from nisme_jax.persistent.results import Ledger, estimates_of
@@ -126,7 +126,7 @@ class PersistentRule:
         if model := self.problem.mismatch.learnt:
             learnt.allow_for_learning(findings, page, model)
         else:
-            findings.anomalies += misfits(page)
+            findings.anomalies += [*anomalies.misfits(page), *anomalies.within_the_margin(page)]
         keep_within_limits(findings, self.problem, self.options)
         findings.notes[:0] = cautions.notes_of(page)
         return findings

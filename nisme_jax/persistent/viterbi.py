@@ -94,7 +94,9 @@ def _chains(catalogue: Catalogue, path: Windows, picked: Windows) -> Iterator[De
     """
     source = int(catalogue.scanned[path.column[0]])
     others = picked.where(catalogue.related(source)[catalogue.scanned[picked.column]])
-    shared = np.minimum(path.stop[:, None], others.stop) - np.maximum(path.first[:, None], others.first)
+    shared = np.minimum(path.stop[:, None], others.stop) - np.maximum(
+        path.first[:, None], others.first
+    )
     strongest = ((shared > 0) * others.nats * others.inflation).max(1)
     is_echo = path.nats * path.inflation < strongest
     rows = path.stop - path.first
