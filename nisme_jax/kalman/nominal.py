@@ -81,7 +81,7 @@ class Pass:
             gaps = ~self.present[block.start : block.stop]
             if len(missing := np.flatnonzero(gaps.any(0))):
                 sizes = (H**2).sum(0)
-                is_alike = 2 * (H[:, missing].T @ H) ** 2 > sizes[missing, None] * sizes
+                is_alike = sizes[missing, None] * sizes < 2 * (H[:, missing].T @ H) ** 2
                 hidden[block.start : block.stop] = 1.0 * gaps[:, missing] @ is_alike
         hidden[:, : self.present.shape[1]] = ~self.present
         return hidden

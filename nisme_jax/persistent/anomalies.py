@@ -1,7 +1,6 @@
 """Rows on which something is wrong, and no one source can be named."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,6 @@ from nisme_jax.model.trace import runs_of
 from nisme_jax.persistent.bank import SLOTS
 from nisme_jax.persistent.page import Page
 from nisme_jax.persistent.prior import SHAPES, Segment, depth_of
-from nisme_jax.persistent.viterbi import detections_of
 
 
 class AnomalyRows(NamedTuple):
@@ -60,22 +58,3 @@ def misfits(page: Page) -> Iterator[AnomalyRows]:
         worst = np.argsort(-squares)[: (squares > SETTINGS.comparable_share * squares.max()).sum()]
         note = "The trace departs from the model here, in a way that no signal explains."
         yield AnomalyRows(int(own.start), int(own.stop), tuple(map(catalogue.name, worst)), note)
-
-
-def within_the_margin(page: Page) -> Iterator[AnomalyRows]:
-    """Lasting departures beyond any in the clean traces, which the margin keeps from being named.
-
-    The margin is for the heavy tails of innocent residuals, and a long window averages those out.
-    """
-    catalogue, context = page.catalogue, SETTINGS.context_rows
-    if not catalogue.errs:
-        return
-    strict = replace(catalogue, inflation=catalogue.inflation / SETTINGS.margin)
-    for found in detections_of(strict, page.found):
-        source, first, stop, _, nats, *_ = found
-        pays = nats > catalogue.nats[source] + 2 * SETTINGS.change_nats
-        is_residue = any(s.overlaps(first, stop, context) for s in page.explanation.signals)
-        if pays and stop - first >= context and not is_residue:
-            suspects = tuple(dict.fromkeys(map(catalogue.name, (source, *found.others))))
-            note = "The trace departs from the model for longer than its clean traces did."
-            yield AnomalyRows(first, stop, suspects[: SETTINGS.suspects], note)

@@ -126,7 +126,7 @@ class PersistentRule:
         if model := self.problem.mismatch.learnt:
             learnt.allow_for_learning(findings, page, model)
         else:
-            findings.anomalies += [*anomalies.misfits(page), *anomalies.within_the_margin(page)]
+            findings.anomalies += anomalies.misfits(page)
         keep_within_limits(findings, self.problem, self.options)
         findings.notes[:0] = cautions.notes_of(page)
         return findings
