@@ -92,11 +92,11 @@ def stacked(parts: Sequence[Dispersion]) -> Float[np.ndarray, "fields parts leve
 
 
 def inflation_table(
-    problem: Problem, sources: Sequence[Source], levels: int, period: float
+    problem: Problem, sources: Sequence[Source], levels: int, period: float, errs: bool
 ) -> Float[np.ndarray, "levels sources"]:
     """The factor on an innocent residual's variance, in windows of 1, 2, 4, … rows of `period`.
 
-    It is the rule's one calibration: the stored limit, times a margin if the model is known to err.
+    It is the rule's one calibration: the stored limit, times a margin if the model `errs`.
     """
     mismatch = problem.mismatch
     table = np.ones((levels, len(sources)))
@@ -105,4 +105,4 @@ def inflation_table(
     for index, source in enumerate(sources):
         if factors := known.get(source.key):
             table[:, index] = np.interp(at, np.arange(len(factors)), factors)
-    return table * (SETTINGS.margin if mismatch.states or mismatch.learnt else 1)
+    return table * (SETTINGS.margin if errs else 1)

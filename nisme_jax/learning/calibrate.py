@@ -89,7 +89,7 @@ def calibrated(runs: Sequence[tuple[Problem, Trace]], period: float) -> Calibrat
     limits = limits_of(pooled(parts), sources, period, lasting=True)
     learnt = _misfit_limits(np.concatenate(levels))
     problem = replace(any_problem, mismatch=Mismatch(limits=limits, learnt=learnt))
-    inflation = inflation_table(problem, sources, _OFFSET_LEVEL + 1, period)[-1, :m]
+    inflation = inflation_table(problem, sources, _OFFSET_LEVEL + 1, period, errs=True)[-1, :m]
     pays_prior = _smallest_offsets(np.median(information, 0), inflation)
     clears_noise = np.sqrt(SETTINGS.margin) * np.median(sigmas, 0)
     return Calibration(limits, learnt, np.maximum(pays_prior, clears_noise))

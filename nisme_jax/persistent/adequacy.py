@@ -11,7 +11,7 @@ from nisme_jax.detect.settings import SETTINGS
 from nisme_jax.kalman.nominal import is_large
 from nisme_jax.kalman.signatures import ratio
 from nisme_jax.persistent.page import Page
-from nisme_jax.persistent.prior import SHAPES
+from nisme_jax.persistent.prior import SHAPES, cost
 
 
 def is_adequate(page: Page) -> bool:
@@ -20,19 +20,22 @@ def is_adequate(page: Page) -> bool:
 
 def _needs_weak_signals(page: Page) -> bool:
     """That is how a lag, a load or a wrong parameter shows. A large plant's cannot be learnt."""
-    catalogue = page.catalogue
+    catalogue, verdicts = page.catalogue, page.explanation.verdicts
     weak, any_size = np.zeros((2, len(catalogue.sources)))
     faint = 0
     for segment, signal in page.explanation.signals.items():
         if not catalogue.is_switch(segment.source):
             size, share = np.sqrt(np.mean(signal**2)), segment.rows / catalogue.rows
-            is_load = share > SETTINGS.fills_share and catalogue.kind(segment.source) != "sensor"
+            is_sensor = catalogue.kind(segment.source) == "sensor"
+            is_load = share > 1 / 2 and not is_sensor
             wanders = bool(SHAPES[segment.shape].noise) and (
                 is_load or size < SETTINGS.chance_sigmas
             )
             any_size[segment.source] += share
             weak[segment.source] += share * wanders
-            faint += size < 1
+            prior_nats = cost(catalogue, [segment])
+            is_marginal = SETTINGS.comparable_share * verdicts[segment].nats < prior_nats
+            faint += size < 1 or (is_marginal and not is_sensor)
     if (any_size > SETTINGS.fills_share).sum() > 1:
         return True
     are_lasting = weak.sum() > 1 / 2 or (weak > SETTINGS.lasting_share).sum() > 1

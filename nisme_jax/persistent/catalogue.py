@@ -89,10 +89,13 @@ class Catalogue:
         return are_few | (self.coherence(source).max(0) >= SETTINGS.related_share)
 
 
-def catalogue_of(nominal: Nominal, options: Options, found: Pass) -> Catalogue:
-    """For the rows of `nominal`, whose first pass is `found`."""
+def catalogue_of(
+    nominal: Nominal, options: Options, found: Pass, misfits: bool = False
+) -> Catalogue:
+    """For the rows of `nominal`, whose first pass is `found`. The model may be known to misfit."""
     signatures = signatures_of(found)
     problem, sources, learnt = nominal.problem, nominal.sources, nominal.problem.mismatch.learnt
+    errs = bool(misfits or problem.mismatch.states or learnt)
     number = {source: index for index, source in enumerate(sources)}
     kinds = np.array([source.kind for source in sources])
     target = _targets(problem, options, number)
@@ -127,9 +130,9 @@ def catalogue_of(nominal: Nominal, options: Options, found: Pass) -> Catalogue:
         edges_only=rho[-1] < SETTINGS.comparable_share * rho.max(0),
         guard=np.maximum(2 * rho.max(0), SETTINGS.guard_rows).astype(int),
         scanned=np.flatnonzero(shows & ~_redundant(problem, kinds, listed, signatures.twins)),
-        inflation=inflation_table(problem, sources, len(rho), period),
+        inflation=inflation_table(problem, sources, len(rho), period, errs),
         upset=upsets(found, learnt) if learnt else np.zeros(len(found), bool),
-        errs=bool(problem.mismatch.states or learnt),
+        errs=errs,
         is_linear=is_time_invariant(problem.model),
         signatures=signatures,
         tests=Scan(signatures, found, every) if problem.mismatch.limits.inflation else None,

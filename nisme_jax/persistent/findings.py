@@ -138,6 +138,12 @@ def _add_event(found: Findings, page: Page, event: Sequence[Segment]) -> None:
         _add_attack(found, page, attack, verdict.other_side)
 
 
+def doubted_if_brief(page: Page, attack: Attack) -> Attack:
+    """For a model that no clean trace has vouched for: its lags look like brief attacks on inputs."""
+    is_input = page.catalogue.kind(page.catalogue.source_of(attack.target)) == "input"
+    return attack.doubted() if is_input and attack.rows < _glitch_rows(page) else attack
+
+
 def _is_glitch(page: Page, main: Segment, first: int, stop: int, signal: np.ndarray) -> bool:
     """What honest sensors do too: a sample or two of any size, or a brief and moderate shake."""
     catalogue, source = page.catalogue, main.source

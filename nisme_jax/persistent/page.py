@@ -83,10 +83,12 @@ def _later(segment: Segment) -> Segment:
     return segment._replace(first=segment.first + int(min(np.exp(segment.slack), segment.rows / 2)))
 
 
-def explained(nominal: Nominal, options: Options, progress: Progress) -> Page:
-    """Round after round, until one changes nothing."""
+def explained(
+    nominal: Nominal, options: Options, progress: Progress, misfits: bool = False
+) -> Page:
+    """Round after round, until one changes nothing. `misfits` is as in `catalogue_of`."""
     screened, widened = first_pass(nominal, may_widen=not nominal.first)
-    catalogue = catalogue_of(nominal, options, screened.found)
+    catalogue = catalogue_of(nominal, options, screened.found, misfits)
     explanation = search.init(screened)
     for number in range(SETTINGS.rounds):
         progress("Searching", number, SETTINGS.rounds)

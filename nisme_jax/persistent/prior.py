@@ -154,7 +154,8 @@ def cost(catalogue: Catalogue, segments: Iterable[Segment]) -> float:
     """Minus the logarithm of their prior probability.
 
     Edges on one row are one change point, and share their slack. A further signal of one device on
-    the same rows is as likely as not.
+    the same rows is as likely as not. A model that errs does so in brief bursts, so there a brief
+    segment costs up to one more change point.
     """
     nats = 0.0
     edges, devices = set(), set()
@@ -164,6 +165,8 @@ def cost(catalogue: Catalogue, segments: Iterable[Segment]) -> float:
         nats += np.log(2) if device in devices else catalogue.nats[segment.source]
         nats += SETTINGS.shape_nats * SHAPES[segment.shape].complexity
         nats += sum(float(edge_nats(catalogue, row)) for row in own - edges)
+        brevity = max(1 - segment.rows / SETTINGS.glitch_rows, 0)
+        nats += catalogue.errs * SETTINGS.change_nats * brevity
         nats -= segment.slack * len(own - edges) / len(own)
         edges |= own
         devices.add(device)

@@ -15,7 +15,7 @@ from nisme_jax.model.problem import Problem
 from nisme_jax.model.sources import sources_of
 from nisme_jax.model.trace import Recording
 from nisme_jax.persistent import anomalies, cautions, learnt
-from nisme_jax.persistent.findings import Findings, findings_of
+from nisme_jax.persistent.findings import Findings, doubted_if_brief, findings_of
 from nisme_jax.persistent.modes import keep_within_limits
 from nisme_jax.persistent.page import Page, explained
 from nisme_jax.persistent.results import Ledger, estimates_of
@@ -92,7 +92,7 @@ class PersistentRule:
         hold = self.options.gains == "auto"
         rows = _page_rows(self.problem, len(self.recording) - first, hold)
         nominal = Nominal(self.problem, self.recording, range(first, first + rows), start, hold)
-        page = explained(nominal, self.options, progress)
+        page = explained(nominal, self.options, progress, misfits=self.problem is not self.stated)
         cautions.require_defined(page)
         return page
 
@@ -127,6 +127,8 @@ class PersistentRule:
             learnt.allow_for_learning(findings, page, model)
         else:
             findings.anomalies += anomalies.misfits(page)
+        if self.problem is not self.stated:
+            findings.attacks = [doubted_if_brief(page, attack) for attack in findings.attacks]
         keep_within_limits(findings, self.problem, self.options)
         findings.notes[:0] = cautions.notes_of(page)
         return findings

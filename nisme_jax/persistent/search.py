@@ -54,6 +54,7 @@ def step(nominal: Nominal, catalogue: Catalogue, last: Explanation) -> Explanati
     detections = detections_of(catalogue, found, last.rejected)
     trials = list(trials_of(catalogue, last.signals, last.verdicts, detections, last.kept))
     outcomes = [o for some in _tapes(trials) for o in judged(catalogue, found, last.signals, some)]
+    outcomes = [_unless_rejected(outcome, last.rejected) for outcome in outcomes]
     verdicts, changed = _adopted(catalogue, last.verdicts, outcomes)
 
     signals = signals_of(catalogue, found, last.signals, tuple(sorted(verdicts)))
@@ -80,6 +81,13 @@ def step(nominal: Nominal, catalogue: Catalogue, last: Explanation) -> Explanati
     except InputError:  # these signals drive the model out of the finite numbers
         return last._replace(unsettled=after.unsettled, is_done=True)
     return after._replace(screened=screened, signals=signals)
+
+
+def _unless_rejected(outcome: Outcome, rejected: Hypothesis) -> Outcome:
+    """A detection may not bring back a segment that was dropped, or the two would take turns."""
+    spans = {span[:3] for span in rejected}
+    is_back = not outcome.trial.stretch.own and all(s[:3] in spans for s in outcome.verdicts)
+    return outcome._replace(verdicts={}, gain=0.0) if is_back else outcome
 
 
 def _rejected(catalogue: Catalogue, outcome: Outcome, verdicts: Container[Segment]) -> Hypothesis:
