@@ -78,7 +78,7 @@ def test_what_would_not_fit_is_refused(monkeypatch):
         with pytest.raises(nisme.InputError, match="10,000 states"):
             job(huge, trace)
     monkeypatch.setattr(memory, "_host_memory", lambda: 1e5)
-    with pytest.raises(nisme.InputError, match="Split the trace"):
+    with pytest.raises(nisme.InputError, match="5,000 rows .* Model a part of the plant"):
         nisme.estimate(LEVEL, trace)
 
 
