@@ -2,8 +2,9 @@
 
 from nisme_jax.kalman.gains import Prediction
 from nisme_jax.kalman.nominal import Nominal, Pass
-from nisme_jax.persistent.adequacy import is_adequate
-from nisme_jax.persistent.page import Page
+from nisme_jax.persistent.adequacy import is_adequate, is_coloured
+from nisme_jax.persistent.cautions import require_defined
+from nisme_jax.persistent.page import Page, explained
 from nisme_jax.persistent.rule import PersistentRule
 from nisme_jax.results.verdict import Progress
 
@@ -12,9 +13,14 @@ class RefittingRule(PersistentRule):
     """A tuned or learnt model is never refitted: its clean traces know better than this one."""
 
     def first_page(self, progress: Progress) -> Page:
-        page = super().first_page(progress)
-        if self.stated.mismatch or is_adequate(page):
-            return page
+        if self.stated.mismatch:
+            return super().first_page(progress)
+        page = self.opened(0, None)
+        if not is_coloured(page):
+            page = explained(page, progress)
+            require_defined(page)
+            if is_adequate(page):
+                return page
         from nisme_jax.tuning.refit import note_on, refitted  # slow to import
 
         progress("Fitting the model's errors", 0, 1)

@@ -25,10 +25,10 @@ from nisme_jax.model.mismatch import ErrorModel
 from nisme_jax.model.problem import Problem, advance, observe, wrap
 from nisme_jax.model.trace import Row
 
-WILD_SIGMAS = 20.0
+WILD_SIGMAS = 1000.0
 _WILD_ROWS = 256
-"""A jump of over so many σ reaches the point of linearisation with this time constant. Neither
-changes anything on a linear plant."""
+"""A jump of over so many σ reaches the point of linearisation with this time constant. A smaller one
+may be the plant's own, which the point must follow. Neither changes anything on a linear plant."""
 
 
 class BiasSystem(NamedTuple):

@@ -235,7 +235,7 @@ def _jacobians_change(
     sd = jnp.sqrt(P.diagonal()[:n]) + np.finfo(float).tiny
     probe = sd * np.random.default_rng(0).choice([-1.0, 1.0], n)
 
-    def both(state: Array) -> tuple[Array, Array]:
+    def both(state: Array) -> tuple[Array, ...]:
         return tuple(f(plant, at, state, attack, switches) for f, at in functions)
 
     functions = (advance, ahead), (observe, row)

@@ -28,10 +28,10 @@ _LARGE = 150_000
 """The q² (2 q + m) from which a row's gains cost enough to be worth holding: about 35 states."""
 BLOCK = 256
 """The most rows in one compiled call."""
-_HOLDS = (BLOCK, 16)
-"""The longest blocks under held gains that are tried, before each row gets its own."""
-_JACOBIAN_SIGMAS = 0.05
-"""Gains may be held while the Jacobians change by less than this in a block. By judgement."""
+_HOLDS = {BLOCK: 5e-4, 64: 0.05, 16: 0.05}
+"""The longest blocks under held gains that are tried in turn, before each row gets its own; and by
+how many σ the Jacobians may change in one. States with no sensor add that error up over long blocks.
+Set on the test grids, to keep the states within 0.2σ of those under each row's own gains."""
 _ERROR_STATES_AT_ONCE = 4
 """Error states are padded to a multiple of this, so that fewer programs are compiled."""
 
@@ -140,7 +140,7 @@ class Nominal:
         self.start = start or _initial(
             problem.initial.mean, problem.initial.covariance, self.errors
         )
-        self._holds = _HOLDS if hold and is_large(problem) else ()
+        self._holds = list(_HOLDS) if hold and is_large(problem) else []
         self._is_settled = False
 
     def run(
@@ -164,7 +164,7 @@ class Nominal:
         ):
             found, change = self._held(steps, signals, present, *plan)
             # The first pass decides, so that all passes of one trace are alike.
-            if not (change < _JACOBIAN_SIGMAS or self._is_settled and np.isfinite(change)):
+            if not (change < _HOLDS[self._holds[0]] or self._is_settled and np.isfinite(change)):
                 found, self._holds = None, self._holds[1:]
         found = found or self._exact(steps, signals, present)
         self._is_settled = True

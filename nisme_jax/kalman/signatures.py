@@ -158,7 +158,8 @@ def _levels(system: BiasSystem, total: int) -> Iterator[_Windows]:
     for level in range(total.bit_length() - 1):
         odd = len(windows.J) % 2
         halves = [_Windows(*(table[odd + half :: 2] for table in windows)) for half in (0, 1)]
-        windows = _joined(*(halves if len(F) > 1 else [windows] * 2), 1 << level)
+        earlier, later = halves if len(F) > 1 else [windows] * 2
+        windows = _joined(earlier, later, 1 << level)
         yield windows
 
 

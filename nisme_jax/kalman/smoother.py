@@ -70,7 +70,7 @@ def smooth_held(
     """The same under held gains, with the first row's N. The variances run straight in between."""
     F, G, C, H, P = system
 
-    def step(r: Array, shown: Array) -> tuple[Array, tuple[Array, Array]]:
+    def step(r: Array, shown: Array) -> tuple[Array, Any]:
         earlier = shown + r @ F
         return earlier, (earlier, r)
 

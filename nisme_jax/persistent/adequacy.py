@@ -6,12 +6,36 @@ everywhere, or needs weak signals that wander for a long time.
 
 import numpy as np
 
-from nisme_jax.detect.scan import Scan, level_of
+from nisme_jax.detect.misfit import averaged
+from nisme_jax.detect.scan import Scan, level_of, threshold
 from nisme_jax.detect.settings import SETTINGS
 from nisme_jax.kalman.nominal import is_large
 from nisme_jax.kalman.signatures import ratio
 from nisme_jax.persistent.page import Page
 from nisme_jax.persistent.prior import SHAPES, cost
+
+
+def is_coloured(page: Page) -> bool:
+    """Whether a sensor's innovations are correlated where all is calm, before any search.
+
+    That is so of most real sensors, and a search that took them for white would follow every
+    ripple. This is a variance-ratio test on each calm tile of rows, and a vote among the tiles.
+    """
+    found, rows = page.found, 2 * SETTINGS.context_rows
+    tiles = len(found) // rows
+    if tiles < SETTINGS.fewest_windows or is_large(page.nominal.problem):
+        return False
+    white = (found.steps.white * found.present)[: tiles * rows]
+    short, long = (
+        (table**2 * (white != 0)).reshape(tiles, rows, -1) for table in (white, averaged(white))
+    )
+    is_calm = long.max((1, 2)) < 2 * threshold(*white.shape)
+    if is_calm.sum() < SETTINGS.fewest_windows:
+        return False
+    ratios = ratio(long.sum(1), short.sum(1))[is_calm]
+    return bool(
+        np.quantile(ratios, SETTINGS.comparable_share, axis=0).max() > 1 + SETTINGS.excess_variance
+    )
 
 
 def is_adequate(page: Page) -> bool:
@@ -27,7 +51,7 @@ def _needs_weak_signals(page: Page) -> bool:
         if not catalogue.is_switch(segment.source):
             size, share = np.sqrt(np.mean(signal**2)), segment.rows / catalogue.rows
             is_sensor = catalogue.kind(segment.source) == "sensor"
-            is_load = share > 1 / 2 and not is_sensor
+            is_load = share > SETTINGS.fills_share and not is_sensor
             wanders = bool(SHAPES[segment.shape].noise) and (
                 is_load or size < SETTINGS.chance_sigmas
             )

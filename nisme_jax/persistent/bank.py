@@ -143,7 +143,7 @@ class Schedule:
 
 def nothing_later(r: int, slots: int, lanes: int) -> Information:
     shapes = (r, r), (2 * slots, r), (2 * slots, 2 * slots), (r,), (2 * slots,)
-    return Information(*(np.zeros((*shape, lanes)) for shape in shapes))
+    return Information._make(np.zeros((*shape, lanes)) for shape in shapes)
 
 
 def observe(later: Information, row: Rows, slots: Slot, scores: int) -> Information:
@@ -151,7 +151,7 @@ def observe(later: Information, row: Rows, slots: Slot, scores: int) -> Informat
     column = jnp.tile(slots.column.astype(int).clip(0), (2, 1))
     loading = jnp.concatenate([1.0 * (slots.column >= 0), slots.white])
 
-    def picked(table: Array, *index: Array) -> Array:
+    def picked(table: Array, *index: Array | np.ndarray) -> Array:
         return table.at[index].get(mode="promise_in_bounds")
 
     states = np.arange(len(row.F))[:, None]
@@ -178,7 +178,7 @@ def enter(here: Information, slots: Slot) -> tuple[Information, Array, Integral]
     """Back to the slots' states on the row before. Also what c gains, and the integrals."""
     count = len(slots.column)
 
-    def integrated(left: tuple[Array, ...], given: tuple[Array, Array]) -> tuple[Any, Integral]:
+    def integrated(left: Any, given: tuple[Any, Array]) -> tuple[Any, Integral]:
         (sz, ss, s), (index, prior) = left, given
         one = Integral(
             sz[index], ss[index], s[index], prior / (1 + prior * ss[index, index].clip(0))

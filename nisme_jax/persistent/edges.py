@@ -89,7 +89,7 @@ def _best(
     table: Float[np.ndarray, "rows 6 lanes"],
     mirrored: bool,
 ) -> list[Fit]:
-    edge = np.arange(rows.start, rows.stop)[:, None] + mirrored
+    edge: np.ndarray = np.arange(rows.start, rows.stop)[:, None] + mirrored
     if mirrored:
         length = edge - [segment.first for segment in segments]
     else:
@@ -111,7 +111,8 @@ def _best(
     slack = np.minimum(spread, edge_nats(catalogue, edge[best[0], 0]) - least)
     fits = []
     for lane, (row, segment) in enumerate(zip(best[0], segments, strict=True)):
-        moved = segment._replace(**{"stop" if mirrored else "first": int(edge[row, 0])})
+        found = int(edge[row, 0])
+        moved = segment._replace(stop=found) if mirrored else segment._replace(first=found)
         moved = moved._replace(
             size=float(size[row, lane] ** 0.5),
             slope=float(slope[row, lane] ** 0.5),

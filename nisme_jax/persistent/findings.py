@@ -125,7 +125,7 @@ def _add_event(found: Findings, page: Page, event: Sequence[Segment]) -> None:
         note = f"The best explanation is a signal on {where}, which is no listed channel: {size}."
         if verdict.any_attack > 1 - np.exp(-SETTINGS.alternative_nats):
             found.anomalies.append(AnomalyRows(first, stop, suspects, note))
-    elif catalogue.errs and main.shape == "noise" and stop - first < _glitch_rows(page):
+    elif catalogue.errs and main.shape == "noise" and _is_brief(page, stop - first):
         note = f"A burst of noise on {where}, too brief to tell from a jolt or a gust."
         found.anomalies.append(AnomalyRows(first, stop, suspects, note))
     elif catalogue.is_switch(source) and round(signal.mean()) != 1:
@@ -139,9 +139,9 @@ def _add_event(found: Findings, page: Page, event: Sequence[Segment]) -> None:
 
 
 def doubted_if_brief(page: Page, attack: Attack) -> Attack:
-    """For a model that no clean trace has vouched for: its lags look like brief attacks on inputs."""
+    """For a model that no clean trace vouches for: its lags look like brief attacks on inputs."""
     is_input = page.catalogue.kind(page.catalogue.source_of(attack.target)) == "input"
-    return attack.doubted() if is_input and attack.rows < _glitch_rows(page) else attack
+    return attack.doubted() if is_input and _is_brief(page, attack.rows) else attack
 
 
 def _is_glitch(page: Page, main: Segment, first: int, stop: int, signal: np.ndarray) -> bool:
@@ -154,12 +154,20 @@ def _is_glitch(page: Page, main: Segment, first: int, stop: int, signal: np.ndar
         return True
     own_sigma = np.max(page.found.smoothed.information[first:stop, source]) ** -0.5
     shakes = SHAPES[main.shape].noise and signal[present].std() > abs(signal[present].mean())
-    is_moderate = signal[present].std() < SETTINGS.typical_sigmas * own_sigma
-    return bool(shakes and is_moderate and present.sum() < _glitch_rows(page))
+    shakes = shakes or (catalogue.errs and main.shape != "offset")
+    is_moderate = (
+        np.sqrt(np.mean(signal[present] ** 2)) < _widened(page, SETTINGS.typical_sigmas) * own_sigma
+    )
+    return bool(shakes and is_moderate and _is_brief(page, present.sum()))
 
 
-def _glitch_rows(page: Page) -> float:
-    return SETTINGS.glitch_rows * (SETTINGS.margin if page.catalogue.errs else 1)
+def _is_brief(page: Page, samples: int) -> bool:
+    return samples < _widened(page, SETTINGS.glitch_rows)
+
+
+def _widened(page: Page, bound: float) -> float:
+    """Real sensors do worse than an exact model's."""
+    return bound * (SETTINGS.margin if page.catalogue.errs else 1)
 
 
 def _add_attack(found: Findings, page: Page, attack: Attack, other_side: Segment | None) -> None:

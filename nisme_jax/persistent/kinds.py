@@ -43,7 +43,7 @@ def kind_of(page: Page, event: Segment, signal: Float[np.ndarray, "rows"]) -> Ki
     if source.kind == "switch":
         return Kind("switch")
     rows = np.arange(event.first, min(event.stop, event.first + _MOST_ROWS))
-    replay, difference, templates = Kind("other"), np.inf, []
+    replay, difference, templates = Kind("other"), np.inf, list[_Template]()
     if source.kind == "sensor":
         samples = table.outputs[:, event.source]
         rows = rows[~np.isnan(samples[rows])]

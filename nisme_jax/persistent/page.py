@@ -4,7 +4,7 @@ A trace is one page if memory allows. A longer one has pages that overlap, and e
 state that the one before found.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -58,13 +58,12 @@ class Page:
         """Where the next page should start: outside segments, and far from their edges."""
         rows, overlap = self.catalogue.rows, int(_OVERLAP * self.catalogue.rows)
         choices = np.arange(rows - overlap, rows - 2 * overlap, -1)
-        distance, inside = (
-            np.full(len(choices), SETTINGS.context_rows),
-            np.zeros(len(choices), bool),
-        )
-        for segment in (*self.explanation.signals, *self.explanation.screened.repeats):
-            inside |= (segment.first <= choices) & (choices < segment.stop)
-            for edge in (segment.first, segment.stop):
+        distance = np.full(len(choices), SETTINGS.context_rows)
+        inside = np.zeros(len(choices), bool)
+        spans = [segment[1:3] for segment in self.explanation.signals]
+        for first, stop in spans + [run[1:3] for run in self.explanation.screened.repeats]:
+            inside |= (first <= choices) & (choices < stop)
+            for edge in (first, stop):
                 distance = np.minimum(distance, np.abs(choices - edge))
         return int(choices[np.argmax(distance / (1 + inside))])
 
@@ -83,16 +82,19 @@ def _later(segment: Segment) -> Segment:
     return segment._replace(first=segment.first + int(min(np.exp(segment.slack), segment.rows / 2)))
 
 
-def explained(
-    nominal: Nominal, options: Options, progress: Progress, misfits: bool = False
-) -> Page:
-    """Round after round, until one changes nothing. `misfits` is as in `catalogue_of`."""
+def opened(nominal: Nominal, options: Options, misfits: bool = False) -> Page:
+    """Filtered once, with nothing explained yet. `misfits` is as in `catalogue_of`."""
     screened, widened = first_pass(nominal, may_widen=not nominal.first)
     catalogue = catalogue_of(nominal, options, screened.found, misfits)
-    explanation = search.init(screened)
+    return Page(nominal, catalogue, screened.found, search.init(screened), widened)
+
+
+def explained(page: Page, progress: Progress) -> Page:
+    """Round after round, until one changes nothing."""
+    explanation = page.explanation
     for number in range(SETTINGS.rounds):
         progress("Searching", number, SETTINGS.rounds)
-        explanation = search.step(nominal, catalogue, explanation)
+        explanation = search.step(page.nominal, page.catalogue, explanation)
         if explanation.is_done:
             break
-    return Page(nominal, catalogue, screened.found, explanation, widened)
+    return replace(page, explanation=explanation)

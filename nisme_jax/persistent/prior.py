@@ -14,6 +14,7 @@ To add a shape, add a line to `SHAPES`, and one to `shapes_for`.
 """
 
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -150,15 +151,15 @@ def edge_nats(catalogue: Catalogue, row: np.ndarray | int) -> np.ndarray:
     return np.where(is_end, SETTINGS.open_end_nats, SETTINGS.change_nats)
 
 
-def cost(catalogue: Catalogue, segments: Iterable[Segment]) -> float:
+def cost(catalogue: Catalogue, segments: Sequence[Segment]) -> float:
     """Minus the logarithm of their prior probability.
 
     Edges on one row are one change point, and share their slack. A further signal of one device on
     the same rows is as likely as not. A model that errs does so in brief bursts, so there a brief
-    segment costs up to one more change point.
+    segment costs up to one more change point. So does one that lies on top of another.
     """
     nats = 0.0
-    edges, devices = set(), set()
+    edges, devices = set[int](), set[tuple[int, int, int]]()
     for segment in sorted(segments, key=lambda segment: -segment.slack):
         own = {segment.first, segment.stop, segment.knee or segment.stop}
         device = catalogue.device[segment.source], segment.first, segment.stop
@@ -170,7 +171,9 @@ def cost(catalogue: Catalogue, segments: Iterable[Segment]) -> float:
         nats -= segment.slack * len(own - edges) / len(own)
         edges |= own
         devices.add(device)
-    return float(nats)
+    in_order = sorted(segments)
+    stacked = sum(a.source == b.source and b.first < a.stop for a, b in pairwise(in_order))
+    return float(nats + stacked * SETTINGS.change_nats)
 
 
 def inflation_of(catalogue: Catalogue, segments: Sequence[Segment]) -> np.ndarray:

@@ -7,7 +7,7 @@ own segments cut where their signal is quiet. All are scored together with the s
 
 from collections.abc import Iterator, Sequence
 from itertools import islice, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -52,14 +52,12 @@ def judged(
     )
     beside = [_beside(signals, trial) for trial in trials]
     rivals = []
-    for others, *given in zip(
-        beside, trials, fits, subsets_of(catalogue, tape, trials), strict=True
-    ):
+    sets = subsets_of(catalogue, tape, trials)
+    for others, trial, own_fits, subsets in zip(beside, trials, fits, sets, strict=True):
         room = bank.SLOTS - prior.depth_of(others)
-        wanted = dict.fromkeys(_rivals(catalogue, signals, *given))
-        rivals.append(
-            [one for one in wanted if len(one) <= room or prior.depth_of(one) <= room][: bank.LANES]
-        )
+        wanted = dict.fromkeys(_rivals(catalogue, signals, trial, own_fits, subsets))
+        fitting = [one for one in wanted if len(one) <= room or prior.depth_of(one) <= room]
+        rivals.append(fitting[: bank.LANES])
     depth = max(
         max(2, *map(prior.depth_of, own)) + prior.depth_of(others)
         for own, others in zip(rivals, beside, strict=True)
@@ -143,7 +141,8 @@ def _shifted(trial: Trial) -> Iterator[Hypothesis]:
     else:
         corners = [(key, getattr(s, key)) for s in own[:1] if s.knee for key in ("first", "knee")]
     for (key, row), shift in product(corners, _SHIFTS):
-        moved = tuple(segment._replace(**{key: row + shift}) for segment in own)
+        change: dict[str, Any] = {key: row + shift}
+        moved = tuple(segment._replace(**change) for segment in own)
         if all(rows.start <= s.first < (s.knee or s.stop) <= s.stop <= rows.stop for s in moved):
             yield moved
 
@@ -189,7 +188,7 @@ def _pieces(catalogue: Catalogue, signals: Signals, own: Hypothesis) -> Iterator
     is_on = np.pad(np.abs(signal) > SETTINGS.comparable_share * amplitude, guard)
     spans = (first + runs_of(ndimage.binary_closing(is_on, np.ones(guard))[guard:-guard])).tolist()
     if len(own) == 1 and own[0].noise:
-        yield tuple(prior.cut(own[0], *span, amplitude) for span in spans)
+        yield tuple(prior.cut(own[0], a, b, amplitude) for a, b in spans)
     edges = sorted({row for segment in own for row in segment[1:3]})
     for some in (spans, zip(edges[::2], edges[1::2], strict=False)):
         yield tuple(prior.steady(catalogue, Segment(own[0].source, *s), amplitude) for s in some)

@@ -17,7 +17,7 @@ from nisme_jax.model.trace import Recording
 from nisme_jax.persistent import anomalies, cautions, learnt
 from nisme_jax.persistent.findings import Findings, doubted_if_brief, findings_of
 from nisme_jax.persistent.modes import keep_within_limits
-from nisme_jax.persistent.page import Page, explained
+from nisme_jax.persistent.page import Page, explained, opened
 from nisme_jax.persistent.results import Ledger, estimates_of
 from nisme_jax.results import checkpoint, health
 from nisme_jax.results.health import Tally
@@ -68,7 +68,7 @@ class PersistentRule:
             if mark.first or page is None:
                 progress("Searching", mark.first, total)
                 page = None  # so that two are never in memory
-                page = self.page(mark.first, mark.start, lambda *_: None)
+                page = explained(self.opened(mark.first, mark.start), lambda *_: None)
             estimates, after = self._read(page, mark)
             for number, first in enumerate(range(0, len(estimates.time), _PART_ROWS), 1):
                 if number > mark.parts:
@@ -86,15 +86,13 @@ class PersistentRule:
         yield Part(summary=ledger.summary(fit, unexplained, warnings))
 
     def first_page(self, progress: Progress) -> Page:
-        return self.page(0, None, progress)
+        return explained(self.opened(0, None), progress)
 
-    def page(self, first: int, start: Prediction | None, progress: Progress) -> Page:
+    def opened(self, first: int, start: Prediction | None) -> Page:
         hold = self.options.gains == "auto"
         rows = _page_rows(self.problem, len(self.recording) - first, hold)
         nominal = Nominal(self.problem, self.recording, range(first, first + rows), start, hold)
-        page = explained(nominal, self.options, progress, misfits=self.problem is not self.stated)
-        cautions.require_defined(page)
-        return page
+        return opened(nominal, self.options, misfits=self.problem is not self.stated)
 
     def passes(self, page: Page) -> tuple[Pass, Pass]:
         """Those that the health is judged on: with the signals taken out, and without."""
@@ -102,6 +100,7 @@ class PersistentRule:
 
     def _read(self, page: Page, mark: Bookmark) -> tuple[Estimates, Bookmark]:
         """The rows up to where the next page starts."""
+        cautions.require_defined(page)
         is_last = mark.first + page.catalogue.rows == len(self.recording)
         stop = page.catalogue.rows if is_last else page.turning_row()
         findings = self._findings(page)
@@ -113,10 +112,11 @@ class PersistentRule:
         judged, every = np.ones((2, stop), bool)
         for anomaly in findings.anomalies if self.stated.mismatch.learnt else ():
             judged[anomaly.first : anomaly.stop] = False
+        quiet = estimates.active.sum(1) == 0
         return estimates, Bookmark(
             first=mark.first + stop,
             start=None if is_last else page.prediction(stop),
-            fit=self._tallied(mark.fit, fit, estimates.time, judged, ~estimates.active.any(1)),
+            fit=self._tallied(mark.fit, fit, estimates.time, judged, quiet),
             unexplained=self._tallied(mark.unexplained, unexplained, estimates.time, every, every),
             ledger=ledger.to_array(),
         )

@@ -1,7 +1,7 @@
 """The rounds on one page of rows. Each is a pure step from one `Explanation` to the next."""
 
 from collections.abc import Container, Iterator, Sequence
-from itertools import islice
+from itertools import compress, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -176,7 +176,7 @@ def table_of(catalogue: Catalogue, signals: Signals) -> np.ndarray:
 def _tapes(trials: Sequence[Trial]) -> Iterator[Sequence[Trial]]:
     rows = np.cumsum([len(trial.stretch.rows) for trial in trials], dtype=int)
     for tape in np.unique(rows // _TAPE_ROWS):
-        yield [trials[index] for index in np.flatnonzero(rows // _TAPE_ROWS == tape)]
+        yield list(compress(trials, rows // _TAPE_ROWS == tape))
 
 
 def _clash(catalogue: Catalogue, some: Sequence[Segment], others: Sequence[Segment]) -> bool:

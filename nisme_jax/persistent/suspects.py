@@ -59,9 +59,9 @@ def _clusters(catalogue: Catalogue, segments: Hypothesis) -> Iterator[Hypothesis
     for source, own in groupby(segments, key=lambda segment: segment.source):
         clusters: list[list[Segment]] = []
         for segment in own:
-            last = max(clusters[-1], key=lambda other: other.stop) if clusters else None
-            reach = last and max(2 * catalogue.guard[source], min(last.rows, segment.rows) // 2)
-            if last is None or segment.first > last.stop + reach:
+            last = max(clusters[-1] if clusters else [segment], key=lambda other: other.stop)
+            reach = max(2 * catalogue.guard[source], min(last.rows, segment.rows) // 2)
+            if not clusters or segment.first > last.stop + reach:
                 clusters.append([])
             clusters[-1].append(segment)
         yield from (tuple(cluster) for cluster in clusters if len(cluster) > 1)

@@ -192,7 +192,7 @@ def _look_ahead(later: Float[Array, "r r+2"], block: _Raw) -> tuple[Array, Rows,
     """The smoother's recursion, on [N r]."""
     r = len(later)
 
-    def step(later: Array, row: _Raw) -> tuple[Array, tuple[Array, Array, Array]]:
+    def step(later: Array, row: _Raw) -> tuple[Array, Any]:
         carried = mm(row.step.T, later)
         gram = row.gram + mm(carried[:, :r], row.step)
         shown = row.shown + carried[:, r:]
