@@ -21,6 +21,8 @@ from nisme_jax.kalman.signatures import RAMP, STEP, Signatures, ratio
 
 STARTS_PER_WINDOW = 4
 """Windows of one length start this many times within it. Stored limits were measured so."""
+_ROUNDING = 1e-12
+"""A variance under this share of all rows' is lost in the running sums' rounding."""
 
 
 class Windows(NamedTuple):
@@ -272,7 +274,7 @@ class Scan:
         if shape == RAMP:
             before = (self._area[stop, column] - self._area[first, column]) / (stop - first)
         total = self._score[stop, column] - before
-        size = ratio(total, variance)
+        size = ratio(total, variance * (variance > _ROUNDING * self._weight[-1, column]))
         return Windows(column, first, stop, total * size / 2, np.abs(size), np.ones_like(size))
 
     def _rises(self, column: np.ndarray, first: np.ndarray, stop: np.ndarray) -> Windows:

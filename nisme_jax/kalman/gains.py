@@ -27,8 +27,8 @@ from nisme_jax.model.trace import Row
 
 WILD_SIGMAS = 1000.0
 _WILD_ROWS = 256
-"""A jump of over so many σ reaches the point of linearisation with this time constant. A smaller one
-may be the plant's own, which the point must follow. Neither changes anything on a linear plant."""
+"""A jump of over so many σ reaches the point of linearisation with this time constant. A smaller
+one may be the plant's own, which it must follow. Neither changes anything on a linear plant."""
 
 
 class BiasSystem(NamedTuple):

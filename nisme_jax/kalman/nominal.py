@@ -30,7 +30,7 @@ BLOCK = 256
 """The most rows in one compiled call."""
 _HOLDS = {BLOCK: 5e-4, 64: 0.05, 16: 0.05}
 """The longest blocks under held gains that are tried in turn, before each row gets its own; and by
-how many σ the Jacobians may change in one. States with no sensor add that error up over long blocks.
+how many σ the Jacobians may change in one. States with no sensor add that up over long blocks.
 Set on the test grids, to keep the states within 0.2σ of those under each row's own gains."""
 _ERROR_STATES_AT_ONCE = 4
 """Error states are padded to a multiple of this, so that fewer programs are compiled."""

@@ -33,7 +33,7 @@ class Catalogue:
         unit: in which its signal is measured: its σ, or 1 for a switch.
         typical, rate: its size, and its change in a row, that the user expects; in that unit.
         edges_only: the filter absorbs a steady signal, so that mostly its edges show.
-        guard: the rows over which its scores are correlated.
+        guard: the rows over which its scores are correlated, up to a few contexts.
         scanned: the numbers of the sources that show at all, less the twins of others.
         inflation: the factor on the variance of an innocent residual, by length of window.
         upset: the rows on which the plant itself left a learnt model. They are not searched.
@@ -128,7 +128,7 @@ def catalogue_of(
         typical=typical,
         rate=rate,
         edges_only=rho[-1] < SETTINGS.comparable_share * rho.max(0),
-        guard=np.maximum(2 * rho.max(0), SETTINGS.guard_rows).astype(int),
+        guard=(2 * rho.max(0)).clip(SETTINGS.guard_rows, 4 * SETTINGS.context_rows).astype(int),
         scanned=np.flatnonzero(shows & ~_redundant(problem, kinds, listed, signatures.twins)),
         inflation=inflation_table(problem, sources, len(rho), period, errs),
         upset=upsets(found, learnt) if learnt else np.zeros(len(found), bool),

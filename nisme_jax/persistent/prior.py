@@ -53,6 +53,7 @@ SHAPES = {
     "ajar": Shape(level=True, noise="level", mean=1.0, complexity=3),
 }
 """A switch is ajar if the model, or its linearisation, misjudges its effect."""
+STEADY = ("offset", "open")
 
 
 class Segment(NamedTuple):

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy import ndimage
 from scipy.special import logsumexp
 
 from nisme_jax.detect.settings import SETTINGS
@@ -185,8 +184,9 @@ def _pieces(catalogue: Catalogue, signals: Signals, own: Hypothesis) -> Iterator
     for segment in own:
         signal[segment.first - first : segment.stop - first] += signals[segment]
     amplitude = float(np.sqrt(np.mean(signal**2)))
-    is_on = np.pad(np.abs(signal) > SETTINGS.comparable_share * amplitude, guard)
-    spans = (first + runs_of(ndimage.binary_closing(is_on, np.ones(guard))[guard:-guard])).tolist()
+    runs = first + runs_of(np.abs(signal) > SETTINGS.comparable_share * amplitude)
+    apart = np.flatnonzero(runs[1:, 0] - runs[:-1, 1] >= guard)
+    spans = [(int(some[0, 0]), int(some[-1, 1])) for some in np.split(runs, apart + 1) if len(some)]
     if len(own) == 1 and own[0].noise:
         yield tuple(prior.cut(own[0], a, b, amplitude) for a, b in spans)
     edges = sorted({row for segment in own for row in segment[1:3]})

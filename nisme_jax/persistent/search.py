@@ -12,11 +12,11 @@ from nisme_jax.errors import InputError
 from nisme_jax.kalman.nominal import Nominal
 from nisme_jax.persistent.catalogue import Catalogue
 from nisme_jax.persistent.posterior import signals_of
-from nisme_jax.persistent.prior import SHAPES, Hypothesis, Segment, Verdict, inflation_of
+from nisme_jax.persistent.prior import SHAPES, STEADY, Hypothesis, Segment, Verdict, inflation_of
 from nisme_jax.persistent.rivals import Outcome, judged
-from nisme_jax.persistent.suspects import Trial, trials_of
+from nisme_jax.persistent.suspects import Trial, is_loose, trials_of
 from nisme_jax.persistent.tape import Signals
-from nisme_jax.persistent.viterbi import detections_of
+from nisme_jax.persistent.viterbi import could_disturb, detections_of
 
 _TAPE_ROWS = 16_384
 """Trials are judged about this many rows at a time, which bounds the memory."""
@@ -111,9 +111,9 @@ def _is_confirmed(catalogue: Catalogue, outcome: Outcome) -> bool:
     if len(outcome.verdicts) != 1 or stretch.beside:
         return False
     ((segment, verdict),) = outcome.verdicts.items()
-    has_edges = segment[:3] == lead[:3] and 0 < segment.first < segment.stop < catalogue.rows
+    has_edges = segment[:3] == lead[:3] and not is_loose(catalogue, segment)
     is_sure = not verdict.rival and inflation_of(catalogue, [segment])[0] <= stretch.variance
-    is_steady = segment.shape in ("offset", "open")
+    is_steady = segment.shape in STEADY
     return bool(has_edges and is_sure and is_steady and catalogue.is_listed(segment.source))
 
 
@@ -182,10 +182,16 @@ def _tapes(trials: Sequence[Trial]) -> Iterator[Sequence[Trial]]:
 def _clash(catalogue: Catalogue, some: Sequence[Segment], others: Sequence[Segment]) -> bool:
     """Whether two of them could be explaining the same thing."""
     return any(
-        other.overlaps(one.first, one.stop, catalogue.guard[one.source] - 1)
-        and catalogue.related(one.source)[other.source]
+        one.source == other.source
+        or could_disturb(
+            min(one.stop, other.stop) - max(one.first, other.first),
+            min(one.rows, other.rows),
+            catalogue.guard[one.source] - 1,
+        )
         for one in some
         for other in others
+        if other.overlaps(one.first, one.stop, catalogue.guard[one.source] - 1)
+        and catalogue.related(one.source)[other.source]
     )
 
 

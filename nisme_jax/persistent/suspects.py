@@ -10,7 +10,7 @@ from nisme_jax.detect.settings import SETTINGS
 from nisme_jax.model.trace import runs_of
 from nisme_jax.persistent.bank import SLOTS
 from nisme_jax.persistent.catalogue import Catalogue
-from nisme_jax.persistent.prior import Hypothesis, Segment, Verdict, depth_of, inflation_of
+from nisme_jax.persistent.prior import STEADY, Hypothesis, Segment, Verdict, depth_of, inflation_of
 from nisme_jax.persistent.tape import COLUMNS, Signals, Stretch
 from nisme_jax.persistent.viterbi import Detection
 
@@ -67,7 +67,7 @@ def _clusters(catalogue: Catalogue, segments: Hypothesis) -> Iterator[Hypothesis
         yield from (tuple(cluster) for cluster in clusters if len(cluster) > 1)
 
 
-def _is_loose(catalogue: Catalogue, segment: Segment) -> bool:
+def is_loose(catalogue: Catalogue, segment: Segment) -> bool:
     """Whether it may be one edge of an absorbed signal, whose other edge may be anywhere."""
     has_one_edge = segment.shape == "drift" or segment.first == 0 or segment.stop == catalogue.rows
     is_absorbed = catalogue.edges_only[segment.source] and has_one_edge
@@ -77,7 +77,7 @@ def _is_loose(catalogue: Catalogue, segment: Segment) -> bool:
 
 def _edge_pairs(catalogue: Catalogue, segments: Hypothesis) -> Iterator[Hypothesis]:
     """Each loose segment with the next one like it, since they may be one signal's two edges."""
-    loose = sorted((s for s in segments if _is_loose(catalogue, s)), key=lambda s: s.first)
+    loose = sorted((s for s in segments if is_loose(catalogue, s)), key=lambda s: s.first)
     for index, one in enumerate(loose):
         alike = catalogue.coherence(one.source).max(0) > 1 - SETTINGS.comparable_share
         yield from islice(((one, s) for s in loose[index + 1 :] if alike[s.source]), 1)
@@ -125,12 +125,24 @@ def _trial(
     """Its rows reach no further than the next segment on its source, or halfway to `bounds`."""
     source, first, stop = lead[:3]
     others = [segment for segment in verdicts if segment not in own]
-    reach = max(stop - first, SETTINGS.context_rows) + catalogue.guard[source]
-    if any(_is_loose(catalogue, segment) for segment in own):
+    guard = catalogue.guard[source]
+    is_steady = own and all(segment.shape in STEADY for segment in own)
+    share = SETTINGS.comparable_share if is_steady else 1
+    reach = max(int(share * (stop - first)), SETTINGS.context_rows) + guard
+    if any(is_loose(catalogue, segment) for segment in own):
         reach = catalogue.rows
     same = [segment for segment in others if segment.source == source]
-    lows = [s.stop for s in same] + [(d.stop + first) // 2 for d in bounds if d.stop <= first]
-    highs = [s.first for s in same] + [(d.first + stop + 1) // 2 for d in bounds if d.first >= stop]
+    lows, highs = [s.stop for s in same], [s.first for s in same]
+    lows += [
+        min((d.stop + first) // 2, first)
+        for d in bounds
+        if d.stop <= first + guard and d.first < first
+    ]
+    highs += [
+        max((d.first + stop + 1) // 2, stop)
+        for d in bounds
+        if d.first >= stop - guard and d.stop > stop
+    ]
     upsets = runs_of(catalogue.upset)
     lows, highs = [*lows, *upsets[:, 1]], [*highs, *upsets[:, 0]]
     low = max(first - reach, 0, *(row for row in lows if row <= first))
@@ -140,9 +152,7 @@ def _trial(
     sources = _suspects(catalogue, lead, [segment.source for segment in (*own, *known)])
     suspects = tuple(sources[: SETTINGS.suspects])
     related = catalogue.related(source)
-    near = [
-        s for s in others if related[s.source] and s.overlaps(first, stop, catalogue.guard[source])
-    ]
+    near = [s for s in others if related[s.source] and s.overlaps(first, stop, guard)]
     near = [segment for segment in near if segment.overlaps(low, high)]
     beside: list[Segment] = []
     likeness = catalogue.coherence(source).max(0)

@@ -7,7 +7,7 @@ stronger one could have caused waits for the next round.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -117,22 +117,37 @@ def _chains(catalogue: Catalogue, path: Windows, picked: Windows) -> Iterator[De
 
 
 def _strongest(catalogue: Catalogue, chains: list[Detection]) -> Iterator[Detection]:
-    """Non-maximum suppression. A signal rings for a guard for each factor of e in its test."""
+    """Non-maximum suppression. A signal rings for a guard for each factor of e in its test.
+
+    A chain that lies mostly under a stronger one waits, even if that one waits too.
+    """
     if not chains:
         return
-    source, first, stop, _, nats, inflation, *_ = map(
-        np.array, zip(*(c[:7] for c in chains), strict=True)
+    source, first, stop, _, nats, inflation = map(
+        np.array, zip(*(c[:6] for c in chains), strict=True)
     )
-    test = nats * inflation
+    test, rows = nats * inflation, stop - first
     waiting = np.ones(len(chains), bool)
     while waiting.any():
         index = waiting.argmax()
         leader = chains[index]
+        related = catalogue.related(leader.source)[source]
+        shared = np.minimum(stop, leader.stop) - np.maximum(first, leader.first)
+        if (related & (2 * shared > rows[index]))[:index].any():
+            waiting[index] = False
+            continue
         reach = SETTINGS.guard_rows + catalogue.guard[source] * np.log(test[index] / test)
-        near = waiting & (first < leader.stop + reach) & (leader.first - reach < stop)
+        near = waiting & could_disturb(shared, np.minimum(rows, rows[index]), reach)
         copied = test[index] * catalogue.coherence(leader.source)[0, source]
-        near &= catalogue.related(leader.source)[source] | (
-            SETTINGS.comparable_share * test < copied
-        )
+        near &= related | (SETTINGS.comparable_share * test < copied)
         waiting &= ~near
         yield leader._replace(others=tuple(dict.fromkeys(source[near].tolist()))[1:])
+
+
+def could_disturb(shared: Any, shorter: Any, reach: Any) -> Any:
+    """For two spans that share so many rows; negative if they are apart.
+
+    Ringing that lasts for `reach` rows cannot pass for a signal that is much longer.
+    """
+    is_brief = SETTINGS.comparable_share * shorter <= reach
+    return shared > np.where(is_brief, -reach, reach)
