@@ -41,6 +41,8 @@ class Settings:
     # The schedule.
     rounds: int = 10
     """The most linearisations of a page. Most traces settle in three."""
+    round_pages: int = 4
+    """A round's trials cover at most so many times the page's rows, which bounds its time."""
     suspects: int = 6
     """The sources in one trial. With their shapes, they fill the bank's lanes."""
     few_sources: int = 64

@@ -20,6 +20,8 @@ from nisme_jax.persistent.viterbi import could_disturb, detections_of
 
 _TAPE_ROWS = 16_384
 """Trials are judged about this many rows at a time, which bounds the memory."""
+_LEAST_PAGE_ROWS = 4096
+"""A shorter page has the budget of one of these."""
 
 
 class Explanation(NamedTuple):
@@ -30,7 +32,7 @@ class Explanation(NamedTuple):
         verdicts: on each segment.
         kept, rejected: the segments that a trial left as they were, and the detections of which it
             made nothing. They are not tried again until something changes near them.
-        unsettled: the segments that the last round changed.
+        unsettled: the segments that the last round changed, or had no time for.
         is_done: another round would have nothing to try.
     """
 
@@ -52,7 +54,8 @@ def step(nominal: Nominal, catalogue: Catalogue, last: Explanation) -> Explanati
     """Scan, judge every trial, make the changes that do not clash, and filter again."""
     found = last.screened.found
     detections = detections_of(catalogue, found, last.rejected)
-    trials = list(trials_of(catalogue, last.signals, last.verdicts, detections, last.kept))
+    wanted = trials_of(catalogue, last.signals, last.verdicts, detections, last.kept)
+    trials, waiting = _within_budget(catalogue, list(wanted))
     outcomes = [o for some in _tapes(trials) for o in judged(catalogue, found, last.signals, some)]
     outcomes = [_unless_rejected(outcome, last.rejected) for outcome in outcomes]
     verdicts, changed = _adopted(catalogue, last.verdicts, outcomes)
@@ -71,8 +74,8 @@ def step(nominal: Nominal, catalogue: Catalogue, last: Explanation) -> Explanati
         verdicts=verdicts,
         kept=frozenset(own for own in kept if not _clash(catalogue, own, changed)) | confirmed,
         rejected=(*last.rejected, *rejected),
-        unsettled=tuple(changed),
-        is_done=not (changed or rejected or open_trials),
+        unsettled=(*changed, *(Segment(*trial.lead[:3]) for trial in waiting)),
+        is_done=not (changed or rejected or open_trials or waiting),
     )
     if not changed:
         return after
@@ -81,6 +84,15 @@ def step(nominal: Nominal, catalogue: Catalogue, last: Explanation) -> Explanati
     except InputError:  # these signals drive the model out of the finite numbers
         return last._replace(unsettled=after.unsettled, is_done=True)
     return after._replace(screened=screened, signals=signals)
+
+
+def _within_budget(catalogue: Catalogue, trials: list[Trial]) -> tuple[list[Trial], list[Trial]]:
+    """Those of this round, and those that wait. The strongest detection goes first, then the short."""
+    new = [trial for trial in trials if not trial.stretch.own][:1]
+    trials = new + sorted((t for t in trials if [t] != new), key=lambda t: len(t.stretch.rows))
+    rows = np.cumsum([len(trial.stretch.rows) for trial in trials])
+    count = (rows <= SETTINGS.round_pages * max(catalogue.rows, _LEAST_PAGE_ROWS)).sum()
+    return trials[:count], trials[count:]
 
 
 def _unless_rejected(outcome: Outcome, rejected: Hypothesis) -> Outcome:

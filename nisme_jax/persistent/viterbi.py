@@ -117,10 +117,7 @@ def _chains(catalogue: Catalogue, path: Windows, picked: Windows) -> Iterator[De
 
 
 def _strongest(catalogue: Catalogue, chains: list[Detection]) -> Iterator[Detection]:
-    """Non-maximum suppression. A signal rings for a guard for each factor of e in its test.
-
-    A chain that lies mostly under a stronger one waits, even if that one waits too.
-    """
+    """Non-maximum suppression. A signal rings for a guard for each factor of e in its test."""
     if not chains:
         return
     source, first, stop, _, nats, inflation = map(
@@ -133,9 +130,6 @@ def _strongest(catalogue: Catalogue, chains: list[Detection]) -> Iterator[Detect
         leader = chains[index]
         related = catalogue.related(leader.source)[source]
         shared = np.minimum(stop, leader.stop) - np.maximum(first, leader.first)
-        if (related & (2 * shared > rows[index]))[:index].any():
-            waiting[index] = False
-            continue
         reach = SETTINGS.guard_rows + catalogue.guard[source] * np.log(test[index] / test)
         near = waiting & could_disturb(shared, np.minimum(rows, rows[index]), reach)
         copied = test[index] * catalogue.coherence(leader.source)[0, source]
