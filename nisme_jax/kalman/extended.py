@@ -84,7 +84,7 @@ def filter_block(
         innovation = innovation_of(plant, errors, row, output.value, mean)
         present = ~jnp.isnan(row.outputs)
         updated = update(P, output, errors, present)
-        wild = latched(last.wild, innovation, updated.spread, present)
+        wild = latched(last.wild, innovation, signal, updated.spread, present)
         white, kept_out = mm(updated.W, innovation), mm(updated.W, wild.offset)
         corrected = mean + mm(updated.K, white - kept_out)
 

@@ -25,10 +25,12 @@ from nisme_jax.model.mismatch import ErrorModel
 from nisme_jax.model.problem import Problem, advance, observe, wrap
 from nisme_jax.model.trace import Row
 
-WILD_SIGMAS = 1000.0
+_JUMP_SIGMAS = 1000.0
+"""A sensor that jumps by more is wild. Less may be the plant's own move, which must be followed."""
+WILD_SIGMAS = 20.0
 _WILD_ROWS = 256
-"""A jump of over so many σ reaches the point of linearisation with this time constant. A smaller
-one may be the plant's own, which it must follow. Neither changes anything on a linear plant."""
+"""A wild sensor pulls the point of linearisation by at most so many σ, and its jump fades with this
+time constant. None of the three changes anything on a linear plant."""
 
 
 class BiasSystem(NamedTuple):
@@ -193,13 +195,20 @@ def innovation_of(plant: Problem, errors: ErrorModel, row: Row, value: Array, me
     return wrap(plant.model, plant.model.outputs, error)
 
 
-def latched(wild: Wild, innovation: Array, spread: Array, present: Bool[Array, "m"]) -> Wild:
-    """A sudden jump of a few sensors goes into their offsets. One of most is the plant's own."""
+def latched(
+    wild: Wild, innovation: Array, signal: Array, spread: Array, present: Bool[Array, "m"]
+) -> Wild:
+    """A sudden jump of a few sensors goes into their offsets. One of most is the plant's own.
+
+    A sensor from which a wild `signal` has been taken is still wild, since that is an estimate.
+    """
     offset = wild.offset * (1 - 1 / _WILD_ROWS)
-    jumps = present & (jnp.abs(innovation - offset) > WILD_SIGMAS * spread)
     were_wild = jnp.abs(offset) > WILD_SIGMAS * spread
+    is_known = jnp.abs(signal[: len(spread)]) > _JUMP_SIGMAS * spread
+    limit = jnp.where(were_wild | is_known, WILD_SIGMAS, _JUMP_SIGMAS) * spread
+    jumps = present & (jnp.abs(innovation - offset) > limit)
     holds = wild.is_calm & (2 * (jumps | were_wild & present).sum() <= len(jumps) + 1)
-    is_calm = holds | (present.any() & ~jumps.any())
+    is_calm = holds | (present.any() & (jnp.abs(innovation) * present < WILD_SIGMAS * spread).all())
     return Wild(jnp.where(jumps, innovation, offset) * holds, wild.lag, is_calm)
 
 

@@ -181,7 +181,7 @@ def filter_block(
         expected = observe(plant, row, mean[:n], attack, switches) + mm(held.shows, remainder)
         innovation = innovation_of(plant, errors, row, expected, mean) * held.present
         present = ~jnp.isnan(row.outputs) & held.present
-        wild = latched(wild, innovation, held.spread, present)
+        wild = latched(wild, innovation, signal, held.spread, present)
         kept_out, lag = wild.offset * present, wild.lag
         tame = _filled(innovation - kept_out, held.present & ~present, held)
         corrected = mean + mm(held.KW, tame)

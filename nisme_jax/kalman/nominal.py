@@ -225,6 +225,7 @@ class Nominal:
         gains = np.repeat(np.arange(len(blocks)), lengths)
         change = np.median(np.array(changes)[gains]) + 0 * found.white.sum()
         own = Pass(signals, present, found, smoothed, system, N, gains, blocks)
+        _widen_at_gaps(own, ~present & ~absent)
         smoothed.score[own.hidden] = smoothed.information[own.hidden] = 0
         return own, change
 
@@ -251,6 +252,17 @@ def is_large(problem: Problem) -> bool:
     """Whether its gains are worth holding."""
     q = size_of(problem)
     return q**2 * (2 * q + len(problem.model.outputs)) >= _LARGE
+
+
+def _widen_at_gaps(found: Pass, gaps: Bool[np.ndarray, "rows m"]) -> None:
+    """Held gains count on every sample. Deleting one adds (P M)² / w to its row's variances."""
+    for row in np.flatnonzero(gaps.any(1)):
+        sensors, index = np.flatnonzero(gaps[row]), found.gains[row]
+        F, G, C, H, P = (table[index] for table in found.system)
+        M = C.T @ H[:, sensors] + F.T @ (found.N[index] @ G[:, sensors])
+        found.smoothed.variance[row] += (P @ M) ** 2 @ (
+            1 / found.smoothed.information[row, sensors]
+        )
 
 
 def _inputs(steps: Row, signals: np.ndarray, block: range) -> tuple[Row, np.ndarray, int]:

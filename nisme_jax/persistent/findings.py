@@ -125,7 +125,7 @@ def _add_event(found: Findings, page: Page, event: Sequence[Segment]) -> None:
         note = f"The best explanation is a signal on {where}, which is no listed channel: {size}."
         if verdict.any_attack > 1 - np.exp(-SETTINGS.alternative_nats):
             found.anomalies.append(AnomalyRows(first, stop, suspects, note))
-    elif catalogue.errs and main.shape == "noise" and _is_brief(page, stop - first):
+    elif catalogue.errs and SHAPES[main.shape].noise and _is_brief(page, stop - first):
         note = f"A burst of noise on {where}, too brief to tell from a jolt or a gust."
         found.anomalies.append(AnomalyRows(first, stop, suspects, note))
     elif catalogue.is_switch(source) and round(signal.mean()) != 1:
