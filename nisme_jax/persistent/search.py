@@ -87,7 +87,7 @@ def step(nominal: Nominal, catalogue: Catalogue, last: Explanation) -> Explanati
 
 
 def _within_budget(catalogue: Catalogue, trials: list[Trial]) -> tuple[list[Trial], list[Trial]]:
-    """Those of this round, and those that wait. The strongest detection goes first, then the short."""
+    """Those of this round, and those that wait. The strongest detection leads, then the short."""
     new = [trial for trial in trials if not trial.stretch.own][:1]
     trials = new + sorted((t for t in trials if [t] != new), key=lambda t: len(t.stretch.rows))
     rows = np.cumsum([len(trial.stretch.rows) for trial in trials])
