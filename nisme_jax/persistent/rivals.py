@@ -125,6 +125,9 @@ def _rivals(
     yield from _shifted(trial)
     yield from ((segment,) for segment in _held_drifts(catalogue, trial, segments))
     for sizes in subsets:
+        added = set(sizes) - {trial.lead.source, *(segment.source for segment in own)}
+        if any(catalogue.related(source)[list(added)].any() for source in trial.pending):
+            continue  # it could be standing in for a source that is not in this trial
         for first, stop in (trial.lead[1:3], best[1:3]):
             yield tuple(prior.steady(catalogue, Segment(s, first, stop), sizes[s]) for s in sizes)
     for source in list(dict.fromkeys(segment.source for segment in segments))[:2]:

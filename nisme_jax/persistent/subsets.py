@@ -30,7 +30,7 @@ def subsets_of(
 ) -> list[list[dict[int, float]]]:
     """For each trial, the best sets of two or more sources, with their signals' sizes."""
     on = np.zeros(tape.rows)
-    for index, (lead, _, stretch, _) in enumerate(trials):
+    for index, (lead, _, stretch, *_) in enumerate(trials):
         shift = tape.starts[index] - stretch.rows.start
         on[lead.first + shift : lead.stop + shift] = 1
     bias, parts = np.zeros(tape.blocks[0].G.shape[1:]), []

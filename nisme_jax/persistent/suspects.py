@@ -22,12 +22,14 @@ class Trial(NamedTuple):
     """`lead` is a detection, or stands for the stretch's own segments. `suspects` start with it.
 
     `known` are segments that fitted well in the round before, from which the edges are sought too.
+    `pending` are the sources of other detections on its rows.
     """
 
     lead: Detection
     suspects: tuple[int, ...]
     stretch: Stretch
     known: Hypothesis
+    pending: tuple[int, ...] = ()
 
 
 def trials_of(
@@ -47,11 +49,20 @@ def trials_of(
         if (is_stirred or own not in settled) and depth_of(own) <= SLOTS:
             main = max(own, key=lambda segment: segment.rows)
             lead = _lead(catalogue, signals, own, detections)
-            yield _trial(catalogue, lead, own, verdicts, known=(main, *verdicts[main].runners_up))
+            trial = _trial(catalogue, lead, own, verdicts, known=(main, *verdicts[main].runners_up))
+            yield _with_pending(trial, detections)
     for lead in detections:
         related = catalogue.related(lead.source)
         bounds = [other for other in detections if other is not lead and related[other.source]]
-        yield _trial(catalogue, lead, (), verdicts, bounds)
+        yield _with_pending(_trial(catalogue, lead, (), verdicts, bounds), detections)
+
+
+def _with_pending(trial: Trial, detections: Sequence[Detection]) -> Trial:
+    span = Segment(*trial.lead[:3])
+    others = (d for d in detections if span.overlaps(d.first, d.stop))
+    return trial._replace(
+        pending=tuple(d.source for d in others if d.source not in trial.stretch.sources)
+    )
 
 
 def _clusters(catalogue: Catalogue, segments: Hypothesis) -> Iterator[Hypothesis]:
