@@ -42,7 +42,9 @@ def trials_of(
     """For each segment and each cluster of them that is not `settled`, and for each detection."""
     segments = tuple(sorted(signals))
     alone = ((segment,) for segment in segments)
-    several = (groups(catalogue, segments) for groups in (_clusters, _companies, _edge_pairs))
+    several = (
+        groups(catalogue, segments) for groups in (_clusters, _companies, _edge_pairs, _relays)
+    )
     for own in dict.fromkeys(chain(alone, *several)):
         related = catalogue.related(own[0].source)
         is_stirred = any(related[d.source] and own[0].overlaps(*d[1:3], 1) for d in detections)
@@ -92,6 +94,16 @@ def _edge_pairs(catalogue: Catalogue, segments: Hypothesis) -> Iterator[Hypothes
     for index, one in enumerate(loose):
         alike = catalogue.coherence(one.source).max(0) > 1 - SETTINGS.comparable_share
         yield from islice(((one, s) for s in loose[index + 1 :] if alike[s.source]), 1)
+
+
+def _relays(catalogue: Catalogue, segments: Hypothesis) -> Iterator[Hypothesis]:
+    """One that ends where another starts on a source like it, since they may be one signal."""
+    starting = {segment.first: segment for segment in segments}
+    for one in segments:
+        other = starting.get(one.stop, one)
+        likeness = catalogue.coherence(one.source)[:, other.source].min()
+        if other.source != one.source and likeness > SETTINGS.comparable_share:
+            yield one, other
 
 
 def _companies(catalogue: Catalogue, segments: Hypothesis) -> Iterator[Hypothesis]:
