@@ -125,7 +125,7 @@ def _add_event(found: Findings, page: Page, event: Sequence[Segment]) -> None:
         note = f"The best explanation is a signal on {where}, which is no listed channel: {size}."
         if verdict.any_attack > 1 - np.exp(-SETTINGS.alternative_nats):
             found.anomalies.append(AnomalyRows(first, stop, suspects, note))
-    elif catalogue.errs and SHAPES[main.shape].noise and _is_brief(page, stop - first):
+    elif catalogue.errs and SHAPES[main.shape].noise and _is_brief(page, stop - first, main.shape):
         note = f"A burst of noise on {where}, too brief to tell from a jolt or a gust."
         found.anomalies.append(AnomalyRows(first, stop, suspects, note))
     elif catalogue.is_switch(source) and round(signal.mean()) != 1:
@@ -154,15 +154,18 @@ def _is_glitch(page: Page, main: Segment, first: int, stop: int, signal: np.ndar
         return True
     own_sigma = np.max(page.found.smoothed.information[first:stop, source]) ** -0.5
     shakes = SHAPES[main.shape].noise and signal[present].std() > abs(signal[present].mean())
-    shakes = shakes or (catalogue.errs and main.shape != "offset")
+    is_jolt = main.shape != "offset" and stop - first < SETTINGS.glitch_rows
+    shakes = shakes or (catalogue.errs and is_jolt)
     is_moderate = (
         np.sqrt(np.mean(signal[present] ** 2)) < _widened(page, SETTINGS.typical_sigmas) * own_sigma
     )
-    return bool(shakes and is_moderate and _is_brief(page, present.sum()))
+    return bool(shakes and is_moderate and _is_brief(page, present.sum(), main.shape))
 
 
-def _is_brief(page: Page, samples: int) -> bool:
-    return samples < _widened(page, SETTINGS.glitch_rows)
+def _is_brief(page: Page, samples: int, shape: str = "noise") -> bool:
+    """Vibration may last longer than a jolt."""
+    longest = SETTINGS.glitch_rows
+    return samples < (_widened(page, longest) if shape == "noise" else longest)
 
 
 def _widened(page: Page, bound: float) -> float:
