@@ -1,7 +1,7 @@
 """The trials of one round: for each segment and each detection, its rows and its few suspects."""
 
 from collections.abc import Container, Iterator, Mapping, Sequence
-from itertools import chain, groupby, islice
+from itertools import chain, compress, groupby, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -97,13 +97,17 @@ def _edge_pairs(catalogue: Catalogue, segments: Hypothesis) -> Iterator[Hypothes
 
 
 def _relays(catalogue: Catalogue, segments: Hypothesis) -> Iterator[Hypothesis]:
-    """One that ends where another starts on a source like it, since they may be one signal."""
-    starting = {segment.first: segment for segment in segments}
+    """One that ends about where one starts on another source, if they may be one signal.
+
+    Their sources are alike; or the second is loose, and may be the release of the first's drag.
+    """
+    firsts = np.array([segment.first for segment in segments])
     for one in segments:
-        other = starting.get(one.stop, one)
-        likeness = catalogue.coherence(one.source)[:, other.source].min()
-        if other.source != one.source and likeness > SETTINGS.comparable_share:
-            yield one, other
+        for other in compress(segments, np.abs(firsts - one.stop) <= SETTINGS.context_rows):
+            likeness = catalogue.coherence(one.source)[:, other.source].min()
+            is_release = is_loose(catalogue, other) and catalogue.related(one.source)[other.source]
+            if other.source != one.source and (is_release or likeness > SETTINGS.comparable_share):
+                yield one, other
 
 
 def _companies(catalogue: Catalogue, segments: Hypothesis) -> Iterator[Hypothesis]:
@@ -124,7 +128,11 @@ def _companies(catalogue: Catalogue, segments: Hypothesis) -> Iterator[Hypothesi
 def _lead(
     catalogue: Catalogue, signals: Signals, own: Hypothesis, detections: Sequence[Detection]
 ) -> Detection:
-    source, first, stop = own[0].source, own[0].first, max(segment.stop for segment in own)
+    source, first, stop = (
+        own[0].source,
+        min(segment.first for segment in own),
+        max(segment.stop for segment in own),
+    )
     if all(segment.matches(own[0]) for segment in own):
         first, stop = max(segment.first for segment in own), min(segment.stop for segment in own)
     in_sigmas = catalogue.unit[source] / catalogue.signatures.sigma[source]

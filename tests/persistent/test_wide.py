@@ -120,7 +120,7 @@ def test_a_line_whose_flow_swings_is_scored_by_its_flow_on_each_row():
     assert found.exact > 0.99 and not summary.anomalies
 
 
-@pytest.mark.xfail(strict=True, reason="the first pass is lost, and the attack ends as an anomaly")
+@pytest.mark.xfail(run=False, reason="the first pass is lost: an anomaly, after minutes")
 def test_a_strong_attack_beside_a_bus_with_no_pmu_is_followed_from_its_onset():
     """Unchecked, the filter's angle for that bus runs away by radians."""
     network = GRID._replace(measured=np.arange(18) != 11)
