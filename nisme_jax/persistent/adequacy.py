@@ -46,26 +46,27 @@ def _needs_weak_signals(page: Page) -> bool:
     """That is how a lag, a load or a wrong parameter shows. A large plant's cannot be learnt."""
     catalogue, verdicts = page.catalogue, page.explanation.verdicts
     weak, any_size = np.zeros((2, len(catalogue.sources)))
-    faint = 0
+    faint, lags = 0, list[float]()
     for segment, signal in page.explanation.signals.items():
-        if not catalogue.is_switch(segment.source):
-            size, share = np.sqrt(np.mean(signal**2)), segment.rows / catalogue.rows
-            is_sensor = catalogue.kind(segment.source) == "sensor"
-            is_load = share > SETTINGS.fills_share and not is_sensor
-            wanders = bool(SHAPES[segment.shape].noise) and (
-                is_load or size < SETTINGS.chance_sigmas
-            )
-            any_size[segment.source] += share
-            weak[segment.source] += share * wanders
-            prior_nats = cost(catalogue, [segment])
-            is_marginal = SETTINGS.comparable_share * verdicts[segment].nats < prior_nats
-            faint += size < 1 or (is_marginal and not is_sensor)
+        if catalogue.is_switch(segment.source):
+            continue
+        size, share = np.sqrt(np.mean(signal**2)), segment.rows / catalogue.rows
+        is_push = catalogue.kind(segment.source) != "sensor"
+        is_load = is_push and share > SETTINGS.fills_share
+        any_size[segment.source] += share
+        if SHAPES[segment.shape].noise:
+            weak[segment.source] += share * (is_load or size < SETTINGS.chance_sigmas)
+            lags += [share] * is_push
+        is_marginal = SETTINGS.comparable_share * verdicts[segment].nats < cost(
+            catalogue, [segment]
+        )
+        faint += size < 1 or (is_push and is_marginal)
     if (any_size > SETTINGS.fills_share).sum() > 1:
         return True
-    are_lasting = weak.sum() > 1 / 2 or (weak > SETTINGS.lasting_share).sum() > 1
-    return bool(are_lasting or faint >= SETTINGS.fewest_samples) and not is_large(
-        page.nominal.problem
-    )
+    recur = faint >= SETTINGS.fewest_samples
+    recur |= len(lags) >= SETTINGS.fewest_samples and sum(lags) > 1 / 2
+    last = weak.sum() > 1 / 2 or (weak > SETTINGS.lasting_share).sum() > 1
+    return bool(recur or last) and not is_large(page.nominal.problem)
 
 
 def _is_overdispersed(page: Page) -> bool:
