@@ -25,7 +25,7 @@ def print_verdict(summary: Summary, *, searched: bool) -> None:
     if summary.below_min_size:
         _print_below_min_size(summary.below_min_size)
     for caveat in words.caveats(summary):
-        print(printable(f"\n{caveat}"))
+        print(f"\n{printable(caveat)}")
     if leaning := words.leaning(summary):
         print(f"\n{leaning}")
 
