@@ -30,8 +30,9 @@ class Explanation(NamedTuple):
     Attributes:
         screened: the latest pass, which has `signals` taken out.
         verdicts: on each segment.
-        kept, rejected: the segments that a trial left as they were, and the detections of which it
-            made nothing. They are not tried again until something changes near them.
+        kept: the segments that a trial left as they were. They are not tried again until something
+            changes near them.
+        rejected: the detections of which a trial made nothing. They are not tried again.
         unsettled: the segments that the last round changed, or had no time for.
         is_done: another round would have nothing to try.
     """
